@@ -1,0 +1,1 @@
+"""Open quantum system dynamics for time-dependent Hamiltonians."""

@@ -1,0 +1,1 @@
+"""Fits and plots of result datasets."""

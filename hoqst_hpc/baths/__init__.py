@@ -1,0 +1,1 @@
+"""Environments: spectra, correlation functions, Lamb shifts and timescales."""

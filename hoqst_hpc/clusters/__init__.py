@@ -1,0 +1,1 @@
+"""From a profile to a dask client, and batch submission."""

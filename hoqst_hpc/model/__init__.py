@@ -1,0 +1,1 @@
+"""What is simulated: operators, states, schedules, stages, noise and observables."""

@@ -1,0 +1,1 @@
+"""Steppers, subspace truncation, trajectories and `solve`. No dask and no files."""

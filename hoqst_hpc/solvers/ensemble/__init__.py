@@ -1,0 +1,1 @@
+"""Trajectory ensembles: quantum jumps, classical noise and their statistics."""

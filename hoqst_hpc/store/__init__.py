@@ -1,0 +1,1 @@
+"""The zarr layout of a sweep's results, and its resumption."""

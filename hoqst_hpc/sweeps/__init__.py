@@ -1,0 +1,1 @@
+"""From points to a task graph to a stored dataset."""

@@ -1,0 +1,1 @@
+"""The TOML workflow file and the readers of schedule and problem files."""
