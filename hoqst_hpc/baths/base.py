@@ -1,0 +1,162 @@
+"""What every bath provides, and how the rest follows from a spectrum or a correlation function."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hoqst_hpc.baths.piecewise import Function, Piecewise, fit, magnitude, mirrored, octaves
+from hoqst_hpc.baths.transforms import fourier, hilbert
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.units import RAD_PER_NS_PER_MK, TWO_PI
+
+CACHED_BATHS = 256
+
+
+class Bath(ABC):
+    """A stationary Gaussian bath. Methods take frequencies in rad/ns and times in ns.
+
+    A bath with a `size` of n couples to n operators at once, and its methods return arrays of
+    shape (..., n, n).
+    """
+
+    temperature: float | None
+
+    @property
+    def size(self) -> int | None:
+        """The number of operators of a correlated bath; None for any other."""
+        return None
+
+    @property
+    def polaron_only(self) -> bool:
+        """Whether the bath is defined only in the polaron frame."""
+        return False
+
+    @abstractmethod
+    def spectrum(self, omega: ArrayLike) -> np.ndarray:
+        """Return γ(ω) = ∫ C(t) e^{iωt} dt in 1/ns. Positive ω is emission."""
+
+    @abstractmethod
+    def lamb_shift(self, omega: ArrayLike) -> np.ndarray:
+        """Return S(ω), the principal value of ∫ γ(x) / (ω - x) dx / 2π, in rad/ns."""
+
+    @abstractmethod
+    def correlation(self, t: ArrayLike) -> np.ndarray:
+        """Return C(t) in 1/ns²."""
+
+    @abstractmethod
+    def _spectrum_table(self) -> Piecewise:
+        """Return γ wherever it is not negligible."""
+
+    def polaron(self) -> "PolaronFrame":
+        """Return what the bath becomes in the polaron frame of a qubit coupled through Z."""
+        raise InputError(f"{type(self).__name__} has no polaron frame. Set polaron to false.")
+
+
+@dataclass(frozen=True)
+class PolaronFrame:
+    """The baths of the two quadratures of a dressed tunnelling term, and its mean `kappa`."""
+
+    kappa: float
+    x: Bath
+    y: Bath
+
+
+class SpectralBath(Bath):
+    """A bath known by its spectrum."""
+
+    def lamb_shift(self, omega: ArrayLike) -> np.ndarray:
+        table = _lamb_shift_table(self)
+        return _extended(table, lambda x: hilbert(spectrum_table(self), x) / TWO_PI, omega)
+
+    def correlation(self, t: ArrayLike) -> np.ndarray:
+        return fourier(spectrum_table(self), np.negative(t)) / TWO_PI
+
+
+class TemporalBath(Bath):
+    """A bath known by its correlation function."""
+
+    @abstractmethod
+    def _correlation_table(self) -> Piecewise:
+        """Return C from 0 to where it is negligible."""
+
+    def correlation(self, t: ArrayLike) -> np.ndarray:
+        values = np.array(correlation_table(self)(np.abs(t)), dtype=complex)
+        negative = np.asarray(t) < 0
+        values[negative] = adjoint(values[negative], self.size)
+        return values
+
+    def spectrum(self, omega: ArrayLike) -> np.ndarray:
+        if self.size:
+            one_sided = self._one_sided(omega)
+            return one_sided + adjoint(one_sided, self.size)
+        if not self.temperature:
+            return np.maximum(2 * self._one_sided(omega).real, 0)
+        # Absorption is exponentially small: detailed balance keeps its relative accuracy.
+        emission = np.maximum(2 * self._one_sided(np.abs(omega)).real, 0)
+        return emission * boltzmann(omega, self.temperature)
+
+    def lamb_shift(self, omega: ArrayLike) -> np.ndarray:
+        one_sided = self._one_sided(omega)
+        return (one_sided - adjoint(one_sided, self.size)) / 2j if self.size else one_sided.imag
+
+    def _one_sided(self, omega: ArrayLike) -> np.ndarray:
+        return _extended(
+            one_sided_table(self), lambda x: fourier(correlation_table(self), x), omega
+        )
+
+    def _spectrum_table(self) -> Piecewise:
+        table = one_sided_table(self)
+        return Piecewise(table.edges, self.spectrum(table.nodes))
+
+
+def adjoint(values: np.ndarray, size: int | None) -> np.ndarray:
+    """Return the conjugates of numbers, or the adjoints of matrices of a given size."""
+    return values.conj().swapaxes(-1, -2) if size else values.conj()
+
+
+def boltzmann(omega: ArrayLike, temperature: float) -> np.ndarray:
+    """Return γ(ω) / γ(|ω|) of a bath in equilibrium at `temperature` mK."""
+    if temperature == 0:
+        return np.greater_equal(omega, 0).astype(float)
+    return np.exp(np.minimum(omega, 0) / (temperature * RAD_PER_NS_PER_MK))
+
+
+@lru_cache(CACHED_BATHS)
+def spectrum_table(bath: Bath) -> Piecewise:
+    return bath._spectrum_table()
+
+
+@lru_cache(CACHED_BATHS)
+def correlation_table(bath: TemporalBath) -> Piecewise:
+    return bath._correlation_table()
+
+
+@lru_cache(CACHED_BATHS)
+def one_sided_table(bath: TemporalBath) -> Piecewise:
+    """Return γ/2 + iS."""
+    table = correlation_table(bath)
+    area = (magnitude(table.values, 2) * table.weights).sum()
+    edges = mirrored(octaves(1 / table.edges[-1], max(1e4, 64 / table.widths.min())))
+    return fit(lambda x: fourier(table, x), edges, relative=1e-10, absolute=1e-10 * area)
+
+
+@lru_cache(CACHED_BATHS)
+def _lamb_shift_table(bath: Bath) -> Piecewise:
+    table = spectrum_table(bath)
+    beyond = octaves(np.abs(table.edges).max(), 1e5)[1:]
+    edges = np.unique(np.concatenate([-beyond, table.edges, beyond]))
+    scale = np.abs(table.values).max()
+    return fit(lambda x: hilbert(table, x) / TWO_PI, edges, absolute=2e-10 * scale, area=1e-15)
+
+
+def _extended(table: Piecewise, exact: Function, x: ArrayLike) -> np.ndarray:
+    """Interpolate inside the table, and compute directly outside it."""
+    points = np.asarray(x, dtype=float)
+    values = table(points)
+    outside = (points < table.edges[0]) | (points > table.edges[-1])
+    if outside.any():
+        values[outside] = exact(points[outside])
+    return values

@@ -1,0 +1,120 @@
+"""Baths in the polaron frame.
+
+The transform dresses a tunnelling term T + T† into T ξ₊ + T† ξ₋. Its two Hermitian quadratures
+couple to independent baths: C_x = κ² (cosh φ - 1) and C_y = κ² sinh φ, both K/2 when κ = 0.
+"""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from hoqst_hpc.baths.base import CACHED_BATHS, Bath, PolaronFrame, TemporalBath, spectrum_table
+from hoqst_hpc.baths.piecewise import Function, Piecewise, fit, magnitude, octaves
+from hoqst_hpc.baths.transforms import fourier
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.units import TWO_PI
+
+_TIMES = octaves(1e-12, 1e13)[1:]
+
+
+@dataclass(frozen=True)
+class Quadrature(TemporalBath):
+    """The bath that one quadrature of a dressed tunnelling term sees."""
+
+    source: Bath
+    axis: str
+    temperature: float | None = field(repr=False)
+    table: Piecewise = field(compare=False, repr=False)
+
+    def _correlation_table(self) -> Piecewise:
+        return self.table
+
+
+def decaying_table(
+    correlation: Function, accuracy: float = 1e-12, probes: np.ndarray | None = None
+) -> Piecewise:
+    """Tabulate a correlation function from 0 to where it has decayed."""
+    sizes = magnitude(correlation(_TIMES))
+    areas = sizes * _TIMES
+    alive = np.flatnonzero(areas > 10 * accuracy * areas.max())
+    if not alive.size:
+        return fit(correlation, octaves(1, 1))
+    if areas[-1] > 1e-9 * areas.max():
+        raise InputError(
+            "the correlation function does not decay, so the bath has no finite spectrum. It must "
+            "fall at least as fast as 1/t²."
+        )
+    first = _TIMES[np.argmax(areas > 1e-3 * areas.max())]
+    first = min(first, _TIMES[np.argmax(np.abs(sizes - sizes[0]) > 0.01 * sizes[0])])
+    edges = octaves(first, 2 * _TIMES[alive[-1]])
+    return fit(correlation, edges, relative=accuracy, area=accuracy / 10, probes=probes)
+
+
+def fully_dressed(source: Bath, correlation: Function, accuracy: float = 1e-12) -> PolaronFrame:
+    """Return the frame with κ = 0 and the given K(t)."""
+    table = decaying_table(lambda t: correlation(t) / 2, accuracy)
+    quadrature = Quadrature(source, "x, y", source.temperature, table)
+    return PolaronFrame(0.0, quadrature, quadrature)
+
+
+@lru_cache(CACHED_BATHS)
+def frame_from_spectrum(bath: Bath) -> PolaronFrame:
+    """Return the polaron frame of a bosonic bath from its spectrum."""
+    table = spectrum_table(bath)
+    total = table.integrals().sum()
+    if total == 0:
+        return PolaronFrame(1.0, bath, bath)
+    typical = (table.weights * table.values * np.abs(table.nodes)).sum() / total
+    low = typical * np.array([1e-6, 1e-5])
+    weighted = (bath.spectrum(low) + bath.spectrum(-low)) / low**2
+    if weighted[0] <= 1.01 * weighted[1]:
+        return _partly_dressed(bath, table.edges)
+    try:
+        return fully_dressed(bath, _dressed_correlation(bath), accuracy=1e-9)
+    except InputError as error:
+        raise InputError(
+            "this bath's polaron correlation decays too slowly to have a spectrum. At low "
+            "frequency, γ(ω) must either stay above 0 or fall at least as fast as ω²."
+        ) from error
+
+
+def _partly_dressed(bath: Bath, edges: np.ndarray) -> PolaronFrame:
+    displacement = fit(
+        lambda omega: 4 * bath.spectrum(omega) / omega**2 / TWO_PI,
+        np.union1d(edges, [0.0]),
+        relative=1e-12,
+        area=1e-14,
+    )
+    at_zero = displacement.integrals().sum()
+
+    # κ² = e^{-φ(0)} goes inside the exponentials, which then neither overflow nor cancel.
+    def parts(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        phi = fourier(displacement, -t)
+        sign = np.where(phi.real < 0, -1, 1)
+        return np.exp(sign * phi - at_zero) / 2, sign * phi, sign
+
+    def x(t: np.ndarray) -> np.ndarray:
+        envelope, phi, _ = parts(t)
+        return envelope * np.expm1(-phi) ** 2
+
+    def y(t: np.ndarray) -> np.ndarray:
+        envelope, phi, sign = parts(t)
+        return -sign * envelope * np.expm1(-2 * phi)
+
+    return PolaronFrame(
+        float(np.exp(-at_zero / 2)),
+        Quadrature(bath, "x", bath.temperature, decaying_table(x, 1e-11)),
+        Quadrature(bath, "y", bath.temperature, decaying_table(y, 1e-11)),
+    )
+
+
+def _dressed_correlation(bath: Bath) -> Function:
+    """Return K(t) = exp(4i S(0) t - 4 ∫∫ C)."""
+    # K is over once its exponent, which grows at least as 2 γ(0) t, has reached 60.
+    horizon = min(_TIMES[-1], 30 / max(float(bath.spectrum(0.0)), 1e-30))
+    highest = np.abs(spectrum_table(bath).edges).max()
+    table = fit(bath.correlation, octaves(1 / highest, max(horizon, 1e3)), area=1e-12)
+    rate = table.antiderivative()
+    exponent = Piecewise(rate.edges, 1j * bath.lamb_shift(0.0) - rate.values).antiderivative()
+    return lambda t: np.exp(4 * exponent(np.minimum(t, exponent.edges[-1])))
