@@ -1,0 +1,45 @@
+"""What must be the same in the driver and in a worker for their results to be the same."""
+
+import functools
+import hashlib
+import importlib.metadata
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+
+@functools.cache
+def installation() -> dict[str, str]:
+    """Return the versions in this process; a hash tells apart checkouts of one version."""
+    package = Path(__file__).resolve().parent.parent
+    code = hashlib.sha256()
+    for source in sorted(package.rglob("[a-z_]*.py")):
+        if ".ipynb_checkpoints" not in source.parts[len(package.parts) :]:
+            code.update(source.read_bytes().replace(b"\r\n", b"\n"))
+    return {
+        "hoqst-hpc": f"{_version('hoqst-hpc')} (code {code.hexdigest()[:8]})",
+        "Python": "{}.{}".format(*sys.version_info),
+        **{name: _version(name) for name in ("distributed", "numpy", "scipy")},
+    }
+
+
+def mismatch(driver: Mapping[str, str], worker: Mapping[str, str]) -> str | None:
+    """Return what differs between two installations, with the way out, or None."""
+    differences = [
+        f"{name} {worker.get(name)} where the driver has {version}"
+        for name, version in driver.items()
+        if worker.get(name) != version
+    ]
+    if not differences:
+        return None
+    return (
+        f"The worker has another version: {'; '.join(differences)}. Give both the same "
+        "installation, and do not change it during a run."
+    )
+
+
+def _version(distribution: str) -> str:
+    try:
+        return importlib.metadata.version(distribution)
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"

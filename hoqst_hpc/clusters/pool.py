@@ -1,0 +1,92 @@
+"""From a profile to the workers of one run."""
+
+import contextlib
+import importlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from hoqst_hpc.clusters.profiles import Profile, load_profile
+from hoqst_hpc.errors import InputError, checked_integer
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class Pool(Protocol):
+    """The workers of one run."""
+
+    @property
+    def client(self) -> "Client | None":
+        """Where to submit tasks; None means in this process. It is not dask's default client."""
+
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once when the pool is at its full size."""
+
+    def tend(self, tasks_left: int) -> str:
+        """Keep enough workers for the unfinished tasks, and return a short status or "".
+
+        Call it at least once a second. Raises RunError if no worker can be had.
+        """
+
+
+class SerialPool:
+    """No workers: the driver computes the tasks itself."""
+
+    client = None
+    slots = 1
+
+    def tend(self, tasks_left: int) -> str:
+        """Return no status."""
+        return ""
+
+
+def open_pool(
+    profile: "str | os.PathLike[str] | Profile | Client",
+    workers: int | None = None,
+    log_folder: Path | None = None,
+) -> contextlib.AbstractContextManager[Pool]:
+    """Return a context that starts a profile's workers and leaves none behind, however it ends.
+
+    `workers` overrides the profile's size. `log_folder` is made only where batch jobs need it.
+    """
+    if workers is not None:
+        workers = checked_integer(workers, "workers", minimum=1)
+    if isinstance(profile, str | os.PathLike):
+        profile = load_profile(profile)
+    # Each kind is imported when it is used: dask is slow to import, and `serial` does without.
+    if not isinstance(profile, Profile):
+        return _client_pool(profile, workers)
+    if profile.scheduler == "serial":
+        return _serial_pool()
+    if profile.scheduler == "local":
+        from hoqst_hpc.clusters.supervised import local_pool
+
+        return local_pool(profile, workers)
+    from hoqst_hpc.clusters.existing import connected_pool
+
+    return connected_pool(profile, workers)
+
+
+@contextlib.contextmanager
+def _serial_pool() -> Iterator[Pool]:
+    """Use one BLAS thread like a worker, so that sums round alike on every profile."""
+    from threadpoolctl import threadpool_limits
+
+    importlib.import_module("scipy.linalg")  # only a BLAS that is loaded can be limited
+    with threadpool_limits(1):
+        yield SerialPool()
+
+
+def _client_pool(client: object, workers: int | None) -> contextlib.AbstractContextManager[Pool]:
+    from distributed import Client
+
+    from hoqst_hpc.clusters.existing import ExistingPool
+
+    if not isinstance(client, Client):
+        raise InputError(
+            f"expected a profile's name or path, or a dask Client, got {client!r}.", "profile"
+        )
+    return contextlib.nullcontext(ExistingPool(client, workers))

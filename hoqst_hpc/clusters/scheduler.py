@@ -1,0 +1,123 @@
+"""The dask scheduler of one run. It lives in the driver, behind keys made for that run."""
+
+import contextlib
+import dataclasses
+import importlib.util
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster, Security, SpecCluster
+
+from hoqst_hpc.clusters.profiles import LOOPBACK, Profile
+from hoqst_hpc.clusters.ticket import Ticket
+from hoqst_hpc.errors import RunError
+
+_DASK_SETTINGS = {
+    # A solver may hold the interpreter lock for hours; TCP keep-alive still finds dead nodes.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkerView:
+    """One connected worker. It is busy while it has a task, or a result not yet fetched."""
+
+    name: str
+    busy: bool
+    executing: tuple[str, ...]
+
+    @property
+    def job(self) -> str:
+        """The name of the job that the worker belongs to."""
+        return self.name.partition("@")[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheduler:
+    """A running scheduler with the driver's client."""
+
+    cluster: Any
+    client: Client
+
+    def ticket(self, **details: Any) -> Ticket:
+        """Return what a worker needs to join."""
+        security = self.cluster.security
+        libraries = (sys.prefix, sys.base_prefix)
+        folders = [os.path.abspath(folder) for folder in sys.path]
+        return Ticket(
+            address=self.cluster.scheduler.contact_address or self.cluster.scheduler.address,
+            certificate=security.tls_worker_cert if security.require_encryption else None,
+            key=security.tls_worker_key if security.require_encryption else None,
+            # The user's own modules: their functions reach the workers by name.
+            module_path=[folder for folder in folders if not folder.startswith(libraries)],
+            **details,
+        )
+
+    def workers(self) -> list[WorkerView]:
+        """Return the workers that are connected now."""
+
+        async def look() -> list[WorkerView]:
+            return [
+                WorkerView(
+                    name=str(worker.name),
+                    busy=bool(worker.processing or worker.has_what),
+                    executing=tuple(str(task.key) for task in worker.executing),
+                )
+                for worker in self.cluster.scheduler.workers.values()
+            ]
+
+        views: list[WorkerView] = self.cluster.sync(look)
+        return views
+
+
+def local_cluster(scheduler_options: Mapping[str, Any], **common: Any) -> LocalCluster:
+    """Return a LocalCluster that waits for workers started from outside."""
+    return LocalCluster(n_workers=0, scheduler_kwargs=dict(scheduler_options), **common)
+
+
+@contextlib.contextmanager
+def run_scheduler(
+    profile: Profile, make_cluster: Callable[..., SpecCluster], network: Mapping[str, Any]
+) -> Iterator[Scheduler]:
+    """Run a scheduler that listens where `network` says: a `host` or an `interface`."""
+    settings: dict[str, Any] = dict(_DASK_SETTINGS)
+    if not profile.dashboard:
+        # dask opens an HTTP port regardless; this leaves it nothing to serve.
+        settings["distributed.scheduler.http.routes"] = []
+    elif not importlib.util.find_spec("bokeh"):
+        raise profile.error("the dashboard needs bokeh: `pip install bokeh`.", "dashboard")
+    options = {
+        "host": None,
+        "port": 0,
+        "dashboard": bool(profile.dashboard),
+        "dashboard_address": profile.dashboard or f"{profile.host or LOOPBACK}:0",
+        **network,
+    }
+    with contextlib.ExitStack() as stack:
+        with dask.config.set(settings):
+            try:
+                cluster = make_cluster(
+                    scheduler_options=options,
+                    security=Security.temporary() if profile.tls else Security(False),
+                    protocol="tls://" if profile.tls else "tcp://",
+                    silence_logs=logging.CRITICAL,
+                )
+            except RuntimeError as error:
+                place = options["host"] or options["interface"]
+                raise RunError(
+                    f"The driver cannot listen on {place}: {error.__cause__ or error}. Set `host` "
+                    "or `interface` in the profile to one that this machine has."
+                ) from None
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        if profile.dashboard:
+            server = cluster.scheduler.http_server
+            print(f"Dashboard: http://{server.address}:{server.port}/status", file=sys.stderr)
+        yield Scheduler(cluster, client)

@@ -1,0 +1,166 @@
+"""Workers that are children of the driver: on this machine, or behind `srun` in an allocation."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from typing import IO, TYPE_CHECKING
+
+from hoqst_hpc.clusters.logs import tail
+from hoqst_hpc.clusters.profiles import LOOPBACK, Profile
+from hoqst_hpc.clusters.ticket import Ticket
+from hoqst_hpc.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from hoqst_hpc.clusters.scheduler import Scheduler
+
+# -P keeps a user's random.py in the current folder from hiding the standard one.
+WORKER_ARGUMENTS = ("-P", "-m", "hoqst_hpc.clusters.worker")
+
+_LOOK_EVERY_SECONDS = 0.5
+_STOP_SECONDS = 3
+_MAX_WORKERS_PER_CORE = 16
+_MAX_SHORT_LIVES = 5
+_SHORT_LIFE_SECONDS = 30
+
+
+@dataclasses.dataclass
+class Launcher:
+    """A command that runs the worker program, which ends when its standard input closes."""
+
+    command: list[str]
+    environment: Mapping[str, str]
+    log: IO[bytes]
+    process: subprocess.Popen[bytes] = dataclasses.field(init=False)
+
+    def start(self) -> None:
+        """Run the command in a session of its own, where Ctrl-C does not reach it."""
+        self.process = subprocess.Popen(
+            self.command,
+            env=self.environment,
+            stdin=subprocess.PIPE,
+            stderr=self.log,
+            bufsize=0,
+            start_new_session=True,
+        )
+
+    def hand(self, ticket: Ticket) -> None:
+        """Pass the ticket on. If the command has died already, its log says why."""
+        assert self.process.stdin is not None
+        with contextlib.suppress(BrokenPipeError):
+            self.process.stdin.write(ticket.to_line())
+
+    def stop(self) -> None:
+        """End the command and its workers."""
+        assert self.process.stdin is not None
+        self.process.stdin.close()
+        for insist in (self.process.terminate, self.process.kill):
+            try:
+                self.process.wait(_STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                insist()
+        self.process.wait()
+
+
+class SupervisedPool:
+    """A pool of workers behind one launcher, which is started again if it dies."""
+
+    def __init__(
+        self, scheduler: "Scheduler", launcher: Launcher, ticket: Ticket, slots: int, timeout: float
+    ) -> None:
+        self.client = scheduler.client
+        self.slots = slots
+        self._scheduler = scheduler
+        self._launcher = launcher
+        self._ticket = ticket
+        self._timeout = timeout
+        self._connected = 0
+        self._ever_connected = False
+        self._short_lives = 0
+        self._started = self._last_seen = time.monotonic()
+        self._looked = -math.inf
+        launcher.hand(ticket)
+
+    def tend(self, tasks_left: int) -> str:
+        """Restart the workers if all are gone, and say if some are still to come."""
+        now = time.monotonic()
+        if tasks_left and now - self._looked > _LOOK_EVERY_SECONDS:
+            self._looked = now
+            self._connected = len(self._scheduler.workers())
+            if self._connected:
+                self._ever_connected, self._last_seen = True, now
+            if self._launcher.process.poll() is not None:
+                self._restart(now)
+            elif now - self._last_seen > self._timeout:
+                raise self._failure(f"No worker connected within {self._timeout:g} s")
+        if self._connected < self.slots:
+            return f"{self._connected} of {self.slots} workers started"
+        return ""
+
+    def _restart(self, now: float) -> None:
+        self._short_lives = (
+            self._short_lives + 1 if now - self._started < _SHORT_LIFE_SECONDS else 0
+        )
+        if not self._ever_connected:
+            raise self._failure("The workers died at start")
+        if self._short_lives > _MAX_SHORT_LIVES:
+            raise self._failure("The workers keep dying")
+        self._launcher.stop()
+        self._launcher.start()
+        self._launcher.hand(self._ticket)
+        self._started = self._last_seen = now
+
+    def _failure(self, what: str) -> RunError:
+        return RunError(f"{what}. Their log ends:\n{tail(self._launcher.log)}")
+
+
+@contextlib.contextmanager
+def local_pool(profile: Profile, workers: int | None) -> Iterator[SupervisedPool]:
+    """Run one worker for each usable core of this machine, on loopback."""
+    # The workers see the very modules that the driver sees.
+    module_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
+    with contextlib.ExitStack() as stack:
+        launcher = Launcher(
+            [sys.executable, *WORKER_ARGUMENTS],
+            os.environ | {"PYTHONPATH": module_path},
+            stack.enter_context(tempfile.TemporaryFile("a+b")),
+        )
+        # The workers import their libraries while the driver imports dask and starts up.
+        launcher.start()
+        stack.callback(launcher.stop)
+        from hoqst_hpc.clusters.scheduler import local_cluster, run_scheduler
+
+        count = _local_workers(profile, workers)
+        network = {"host": profile.host or LOOPBACK}
+        scheduler = stack.enter_context(run_scheduler(profile, local_cluster, network))
+        stack.callback(launcher.stop)  # before the scheduler, which would wait for busy workers
+        ticket = scheduler.ticket(processes=count, arguments=[scheduler.cluster.scheduler_address])
+        yield SupervisedPool(scheduler, launcher, ticket, count, profile.start_timeout)
+
+
+def usable_cores() -> int:
+    """Return the cores that affinity, control groups and a batch job leave this process."""
+    from dask.system import cpu_count
+
+    granted = [os.environ.get(name, "") for name in ("SLURM_CPUS_ON_NODE", "PBS_NUM_PPN")]
+    if "PBS_JOBID" in os.environ:
+        granted.append(os.environ.get("NCPUS", ""))
+    return min([cpu_count(), *(int(cores) or 1 for cores in granted if cores.isdecimal())])
+
+
+def _local_workers(profile: Profile, workers: int | None) -> int:
+    cores = usable_cores()
+    if workers is None and profile.jobs is None:
+        return cores
+    count = workers or (profile.jobs or 1) * profile.job.get(
+        "processes", profile.job.get("cores", 1)
+    )
+    if count > _MAX_WORKERS_PER_CORE * cores:
+        message = f"{count:,} workers are too many for the {cores} cores here; use {cores}."
+        raise InputError(message, "workers") if workers else profile.error(message, "jobs")
+    return int(count)

@@ -1,0 +1,37 @@
+"""What a driver hands its workers: where to connect, with which keys, and what to expect."""
+
+import dataclasses
+import json
+import os
+import tempfile
+from pathlib import Path
+
+
+@dataclasses.dataclass(frozen=True)
+class Ticket:
+    """It holds the run's private key, so it travels through a pipe or in a private file."""
+
+    address: str
+    certificate: str | None
+    key: str | None
+    module_path: list[str]
+    processes: int = 1
+    installation: dict[str, str] = dataclasses.field(default_factory=dict)
+    arguments: list[str] = dataclasses.field(default_factory=list)
+
+    def to_line(self) -> bytes:
+        """Return the ticket as one line of JSON."""
+        return json.dumps(dataclasses.asdict(self)).encode() + b"\n"
+
+    @classmethod
+    def from_line(cls, line: bytes) -> "Ticket":
+        """Read a ticket, skipping what a later version added: the worker must get to say so."""
+        values = json.loads(line)
+        return cls(**{field.name: values[field.name] for field in dataclasses.fields(cls)})
+
+    def write(self, folder: Path) -> Path:
+        """Save the ticket in a new file that only its owner can read."""
+        descriptor, name = tempfile.mkstemp(prefix="keys-", suffix=".json", dir=folder)
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(self.to_line())
+        return Path(name)
