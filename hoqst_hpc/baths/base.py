@@ -34,6 +34,11 @@ class Bath(ABC):
         """Whether the bath is defined only in the polaron frame."""
         return False
 
+    @property
+    def _accuracy(self) -> float:
+        """How well the bath itself is defined, relative to its scale; no table need do better."""
+        return 0.0
+
     @abstractmethod
     def spectrum(self, omega: ArrayLike) -> np.ndarray:
         """Return γ(ω) = ∫ C(t) e^{iωt} dt in 1/ns. Positive ω is emission."""
@@ -140,7 +145,8 @@ def one_sided_table(bath: TemporalBath) -> Piecewise:
     table = correlation_table(bath)
     area = (magnitude(table.values, 2) * table.weights).sum()
     edges = mirrored(octaves(1 / table.edges[-1], max(1e4, 64 / table.widths.min())))
-    return fit(lambda x: fourier(table, x), edges, relative=1e-10, absolute=1e-10 * area)
+    accuracy = max(1e-10, bath._accuracy)
+    return fit(lambda x: fourier(table, x), edges, relative=accuracy, absolute=accuracy * area)
 
 
 @lru_cache(CACHED_BATHS)
@@ -148,8 +154,8 @@ def _lamb_shift_table(bath: Bath) -> Piecewise:
     table = spectrum_table(bath)
     beyond = octaves(np.abs(table.edges).max(), 1e5)[1:]
     edges = np.unique(np.concatenate([-beyond, table.edges, beyond]))
-    scale = np.abs(table.values).max()
-    return fit(lambda x: hilbert(table, x) / TWO_PI, edges, absolute=2e-10 * scale, area=1e-15)
+    error = max(2e-11, 10 * bath._accuracy) * np.abs(table.values).max()
+    return fit(lambda x: hilbert(table, x) / TWO_PI, edges, absolute=error, area=1e-15)
 
 
 def _extended(table: Piecewise, exact: Function, x: ArrayLike) -> np.ndarray:

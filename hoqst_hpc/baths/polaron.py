@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from hoqst_hpc.baths.base import CACHED_BATHS, Bath, PolaronFrame, TemporalBath, spectrum_table
-from hoqst_hpc.baths.piecewise import Function, Piecewise, fit, magnitude, octaves
-from hoqst_hpc.baths.transforms import fourier
+from hoqst_hpc.baths.piecewise import Function, Piecewise, TooRough, fit, magnitude, octaves
+from hoqst_hpc.baths.transforms import fourier, hilbert
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.units import TWO_PI
 
@@ -27,6 +27,10 @@ class Quadrature(TemporalBath):
     temperature: float | None = field(repr=False)
     table: Piecewise = field(compare=False, repr=False)
 
+    @property
+    def _accuracy(self) -> float:
+        return 10 * self.source._accuracy
+
     def _correlation_table(self) -> Piecewise:
         return self.table
 
@@ -40,10 +44,10 @@ def decaying_table(
     alive = np.flatnonzero(areas > 10 * accuracy * areas.max())
     if not alive.size:
         return fit(correlation, octaves(1, 1))
-    if areas[-1] > 1e-9 * areas.max():
+    if areas[-1] > 1e-6 * areas.max():
         raise InputError(
             "the correlation function does not decay, so the bath has no finite spectrum. It must "
-            "fall at least as fast as 1/t²."
+            "fall clearly faster than 1/t."
         )
     first = _TIMES[np.argmax(areas > 1e-3 * areas.max())]
     first = min(first, _TIMES[np.argmax(np.abs(sizes - sizes[0]) > 0.01 * sizes[0])])
@@ -68,10 +72,16 @@ def frame_from_spectrum(bath: Bath) -> PolaronFrame:
     typical = (table.weights * table.values * np.abs(table.nodes)).sum() / total
     low = typical * np.array([1e-6, 1e-5])
     weighted = (bath.spectrum(low) + bath.spectrum(-low)) / low**2
-    if weighted[0] <= 1.01 * weighted[1]:
-        return _partly_dressed(bath, table.edges)
+    accuracy = max(1e-10, 10 * bath._accuracy)
     try:
-        return fully_dressed(bath, _dressed_correlation(bath), accuracy=1e-9)
+        if weighted[0] <= 1.01 * weighted[1]:
+            return _partly_dressed(bath, np.sqrt(bath._accuracy) * typical, accuracy)
+        return fully_dressed(bath, _dressed_correlation(bath), accuracy)
+    except TooRough as error:
+        raise InputError(
+            "this bath's polaron correlation rings for too long to be resolved. Give the spectrum "
+            "a smooth cutoff."
+        ) from error
     except InputError as error:
         raise InputError(
             "this bath's polaron correlation decays too slowly to have a spectrum. At low "
@@ -79,13 +89,16 @@ def frame_from_spectrum(bath: Bath) -> PolaronFrame:
         ) from error
 
 
-def _partly_dressed(bath: Bath, edges: np.ndarray) -> PolaronFrame:
-    displacement = fit(
-        lambda omega: 4 * bath.spectrum(omega) / omega**2 / TWO_PI,
-        np.union1d(edges, [0.0]),
-        relative=1e-12,
-        area=1e-14,
-    )
+def _partly_dressed(bath: Bath, lowest: float, accuracy: float) -> PolaronFrame:
+    """Return the frame with κ > 0. Below the frequency `lowest`, γ/ω² is only rounding error."""
+
+    def transform_of_phi(omega: np.ndarray) -> np.ndarray:
+        omega = np.copysign(np.maximum(np.abs(omega), lowest), omega)
+        return 4 * bath.spectrum(omega) / omega**2 / TWO_PI
+
+    edges = np.union1d(spectrum_table(bath).edges, [0.0])
+    scale = transform_of_phi((edges[1:] + edges[:-1]) / 2).max()
+    displacement = fit(transform_of_phi, edges, absolute=accuracy / 100 * scale)
     at_zero = displacement.integrals().sum()
 
     # κ² = e^{-φ(0)} goes inside the exponentials, which then neither overflow nor cancel.
@@ -104,17 +117,19 @@ def _partly_dressed(bath: Bath, edges: np.ndarray) -> PolaronFrame:
 
     return PolaronFrame(
         float(np.exp(-at_zero / 2)),
-        Quadrature(bath, "x", bath.temperature, decaying_table(x, 1e-11)),
-        Quadrature(bath, "y", bath.temperature, decaying_table(y, 1e-11)),
+        Quadrature(bath, "x", bath.temperature, decaying_table(x, accuracy)),
+        Quadrature(bath, "y", bath.temperature, decaying_table(y, accuracy)),
     )
 
 
 def _dressed_correlation(bath: Bath) -> Function:
     """Return K(t) = exp(4i S(0) t - 4 ∫∫ C)."""
     # K is over once its exponent, which grows at least as 2 γ(0) t, has reached 60.
-    horizon = min(_TIMES[-1], 30 / max(float(bath.spectrum(0.0)), 1e-30))
+    horizon = min(1e8, 30 / max(float(bath.spectrum(0.0)), 1e-30))
     highest = np.abs(spectrum_table(bath).edges).max()
-    table = fit(bath.correlation, octaves(1 / highest, max(horizon, 1e3)), area=1e-12)
+    edges = octaves(1 / highest, max(horizon, 1e3))
+    table = fit(bath.correlation, edges, area=max(1e-12, bath._accuracy), max_panels=5000)
     rate = table.antiderivative()
-    exponent = Piecewise(rate.edges, 1j * bath.lamb_shift(0.0) - rate.values).antiderivative()
+    shift = hilbert(spectrum_table(bath), 0.0) / TWO_PI
+    exponent = Piecewise(rate.edges, 1j * shift - rate.values).antiderivative()
     return lambda t: np.exp(4 * exponent(np.minimum(t, exponent.edges[-1])))

@@ -1,0 +1,51 @@
+"""The two timescales that bound the error of a weak-coupling master equation."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hoqst_hpc.baths.base import CACHED_BATHS, Bath
+from hoqst_hpc.baths.piecewise import Piecewise, TooRough, fit, octaves
+from hoqst_hpc.errors import InputError, checked_number
+
+
+class Timescales(NamedTuple):
+    """The fastest decoherence time `tau_sb` and the bath's memory time `tau_b`, in ns."""
+
+    tau_sb: float
+    tau_b: float
+
+
+def timescales(bath: Bath, duration: float) -> Timescales:
+    """Return τ_SB and τ_B of a bath that couples to operators of norm 1 for `duration` ns.
+
+    1/τ_SB = ∫₀^∞ |C(t)| dt and τ_B = τ_SB ∫₀^duration t |C(t)| dt. For a correlated bath |C| is
+    the largest singular value.
+    """
+    if not isinstance(bath, Bath):
+        raise InputError(f"expected a bath with a correlation function, got {bath!r}.", "bath")
+    duration = checked_number(duration, "duration", minimum=0)
+    rate, moment = _integrals(bath)
+    if rate == 0:
+        return Timescales(math.inf, 0.0)
+    first_moment = float(moment(min(duration, moment.edges[-1]))) if duration else 0.0
+    return Timescales(1 / rate, max(first_moment, 0.0) / rate)
+
+
+@lru_cache(CACHED_BATHS)
+def _integrals(bath: Bath) -> tuple[float, Piecewise]:
+    """Return ∫|C|, and ∫t|C| as a function of its upper limit."""
+
+    def size(t: np.ndarray) -> np.ndarray:
+        values = bath.correlation(t)
+        return np.linalg.norm(values, 2, axis=(1, 2)) if bath.size else np.abs(values)
+
+    try:
+        table = fit(size, octaves(1e-6, 1e9), area=max(1e-9, 10 * bath._accuracy), max_panels=250)
+    except TooRough as rough:
+        # |C| has a kink wherever C passes through 0, and an estimate needs only a few digits.
+        table = rough.best
+    moment = Piecewise(table.edges, table.nodes * table.values).antiderivative()
+    return float(table.integrals().sum()), moment
