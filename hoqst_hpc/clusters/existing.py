@@ -83,7 +83,10 @@ def connected_pool(profile: Profile, workers: int | None) -> Iterator[ExistingPo
         security = Security(
             tls_ca_file=keys["ca_file"], tls_client_cert=keys["cert"], tls_client_key=keys["key"]
         )
-    if profile.scheduler.startswith("tls://") and not security.tls_client_cert:
+    if (
+        profile.scheduler.startswith("tls://")
+        and not security.get_tls_config_for_role("client")["cert"]
+    ):
         raise profile.error(
             f"missing; {profile.scheduler} needs a profile with a [keys] table that names "
             "ca_file, cert and key.",

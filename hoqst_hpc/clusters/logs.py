@@ -1,7 +1,9 @@
-"""Workers' logs, as failure messages quote them."""
+"""A run's folder of job scripts and logs, and the logs as failure messages quote them."""
 
 import os
+import tempfile
 import textwrap
+import time
 from pathlib import Path
 from typing import IO
 
@@ -18,10 +20,28 @@ def tail(log: IO[bytes]) -> str:
     return textwrap.indent("\n".join(lines) or "(nothing)", "    ")
 
 
-def made_folder(folder: Path) -> Path:
-    """Return `folder`, which then exists, as an absolute path."""
+def file_tail(path: Path) -> str | None:
+    """Return the last lines of a log file, or None if there is none."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        with path.open("rb") as log:
+            return tail(log)
+    except OSError:
+        return None
+
+
+def new_folder(parent: Path) -> Path:
+    """Return a new private folder in `parent`, named after the time so that runs sort in order."""
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent)).absolute()
     except OSError as error:
-        raise RunError(f"Cannot make the folder {folder} ({error.strerror}).") from None
-    return folder.absolute()
+        raise RunError(f"Cannot make a folder in {parent} ({error.strerror}).") from None
+
+
+def write_script(path: Path, script: str) -> Path:
+    """Save a job script, byte for byte as the file system spells the paths in it."""
+    try:
+        path.write_bytes(os.fsencode(script))
+    except OSError as error:
+        raise RunError(f"Cannot write {path} ({error.strerror}).") from None
+    return path

@@ -65,9 +65,18 @@ def open_pool(
         from hoqst_hpc.clusters.supervised import local_pool
 
         return local_pool(profile, workers)
-    from hoqst_hpc.clusters.existing import connected_pool
+    if profile.is_address:
+        from hoqst_hpc.clusters.existing import connected_pool
 
-    return connected_pool(profile, workers)
+        return connected_pool(profile, workers)
+    logs = Path(log_folder or "hoqst.logs")
+    if profile.scheduler == "srun":
+        from hoqst_hpc.clusters.allocation import allocation_pool
+
+        return allocation_pool(profile, workers, logs)
+    from hoqst_hpc.clusters.batch import batch_pool
+
+    return batch_pool(profile, workers, logs)
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import dataclasses
 import importlib.util
 import logging
 import os
+import socket
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -46,13 +47,18 @@ class Scheduler:
     cluster: Any
     client: Client
 
+    @property
+    def address(self) -> str:
+        """Where workers connect."""
+        return str(self.cluster.scheduler.contact_address or self.cluster.scheduler.address)
+
     def ticket(self, **details: Any) -> Ticket:
         """Return what a worker needs to join."""
         security = self.cluster.security
         libraries = (sys.prefix, sys.base_prefix)
         folders = [os.path.abspath(folder) for folder in sys.path]
         return Ticket(
-            address=self.cluster.scheduler.contact_address or self.cluster.scheduler.address,
+            address=self.address,
             certificate=security.tls_worker_cert if security.require_encryption else None,
             key=security.tls_worker_key if security.require_encryption else None,
             # The user's own modules: their functions reach the workers by name.
@@ -82,6 +88,16 @@ def local_cluster(scheduler_options: Mapping[str, Any], **common: Any) -> LocalC
     return LocalCluster(n_workers=0, scheduler_kwargs=dict(scheduler_options), **common)
 
 
+def cluster_network(profile: Profile, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return where a scheduler listens for other nodes: on one address, never on all."""
+    options = dict(settings.get("scheduler_options", {}))
+    if "host" in options or "interface" in options:
+        return options
+    if "interface" in settings:
+        return options | {"interface": settings["interface"]}
+    return options | {"host": profile.host or socket.gethostname()}
+
+
 @contextlib.contextmanager
 def run_scheduler(
     profile: Profile, make_cluster: Callable[..., SpecCluster], network: Mapping[str, Any]
@@ -109,7 +125,7 @@ def run_scheduler(
                     protocol="tls://" if profile.tls else "tcp://",
                     silence_logs=logging.CRITICAL,
                 )
-            except RuntimeError as error:
+            except (RuntimeError, ValueError) as error:
                 place = options["host"] or options["interface"]
                 raise RunError(
                     f"The driver cannot listen on {place}: {error.__cause__ or error}. Set `host` "

@@ -139,7 +139,7 @@ def local_pool(profile: Profile, workers: int | None) -> Iterator[SupervisedPool
         network = {"host": profile.host or LOOPBACK}
         scheduler = stack.enter_context(run_scheduler(profile, local_cluster, network))
         stack.callback(launcher.stop)  # before the scheduler, which would wait for busy workers
-        ticket = scheduler.ticket(processes=count, arguments=[scheduler.cluster.scheduler_address])
+        ticket = scheduler.ticket(processes=count, arguments=[scheduler.address])
         yield SupervisedPool(scheduler, launcher, ticket, count, profile.start_timeout)
 
 

@@ -6,6 +6,8 @@ import os
 import tempfile
 from pathlib import Path
 
+from hoqst_hpc.errors import RunError
+
 
 @dataclasses.dataclass(frozen=True)
 class Ticket:
@@ -31,7 +33,11 @@ class Ticket:
 
     def write(self, folder: Path) -> Path:
         """Save the ticket in a new file that only its owner can read."""
-        descriptor, name = tempfile.mkstemp(prefix="keys-", suffix=".json", dir=folder)
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(self.to_line())
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            descriptor, name = tempfile.mkstemp(prefix="keys-", suffix=".json", dir=folder)
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(self.to_line())
+        except OSError as error:
+            raise RunError(f"Cannot write the run's keys in {folder} ({error.strerror}).") from None
         return Path(name)

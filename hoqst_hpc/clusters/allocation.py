@@ -1,0 +1,80 @@
+"""Workers inside the SLURM allocation that the driver runs in, started by `srun`."""
+
+import contextlib
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from hoqst_hpc.clusters import scripts
+from hoqst_hpc.clusters.installation import installation
+from hoqst_hpc.clusters.logs import new_folder
+from hoqst_hpc.clusters.profiles import Profile
+from hoqst_hpc.clusters.scheduler import cluster_network, local_cluster, run_scheduler
+from hoqst_hpc.clusters.signals import termination_as_interrupt
+from hoqst_hpc.clusters.supervised import Launcher, SupervisedPool
+from hoqst_hpc.errors import InputError, RunError
+
+# The allocation's own layout of tasks, which srun would take for its default.
+_LAYOUT = re.compile(r"S(LURM|RUN)_(NTASKS|NPROCS|CPUS_PER_TASK|TRES_PER_TASK|CPU_BIND|NNODES)")
+
+
+def cores_by_node(description: str) -> list[int]:
+    """Expand SLURM's "72(x2),36" to [72, 72, 36]."""
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", description)
+    return [int(cores) for cores, repeats in groups for _ in range(int(repeats or 1))]
+
+
+@contextlib.contextmanager
+def allocation_pool(profile: Profile, workers: int | None, logs: Path) -> Iterator[SupervisedPool]:
+    """Run one worker on each core of the allocation."""
+    nodes = cores_by_node(os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
+    if not nodes:
+        raise profile.error(
+            '"srun" works inside a SLURM allocation, and this is none. Use `hoqst submit`, or run '
+            "this command under salloc or in your own batch script.",
+            "scheduler",
+        )
+    if workers is not None and workers > sum(nodes):
+        raise InputError(f"got {workers}; the allocation has {sum(nodes)} cores.", "workers")
+    if not shutil.which("srun"):
+        raise RunError("`srun` was not found. Load SLURM's module in job_script_prologue.")
+    settings = scripts.job_settings(profile)
+    count = workers or sum(min(cores, settings.get("processes", cores)) for cores in nodes)
+    command = [
+        "srun",
+        f"--nodes={min(count, len(nodes))}",
+        f"--ntasks={count}",
+        "--cpus-per-task=1",
+        "--distribution=cyclic",
+        "--overlap",
+        "--mpi=none",
+        "--export=ALL",
+        # The ticket reaches every task on standard input, and one lost task ends no other.
+        "--input=all",
+        "--kill-on-bad-exit=0",
+        "--wait=0",
+        "--no-kill",
+        *scripts.python_command(settings),
+        "-m",
+        scripts.WORKER_MODULE,
+    ]
+    environment = {name: text for name, text in os.environ.items() if not _LAYOUT.match(name)}
+    arguments = scripts.extra_arguments(settings)
+    for key in {"interface", "local_directory"} & settings.keys():
+        arguments += [f"--{key.replace('_', '-')}", settings[key]]
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(termination_as_interrupt())
+        network = cluster_network(profile, settings)
+        scheduler = stack.enter_context(run_scheduler(profile, local_cluster, network))
+        folder = new_folder(scripts.chosen_folder(settings, "log_directory", logs))
+        log = stack.enter_context((folder / "workers.log").open("a+b"))
+        launcher = Launcher(command, environment, log)
+        launcher.start()
+        stack.callback(launcher.stop)
+        ticket = scheduler.ticket(
+            installation=installation(), arguments=[scheduler.address, *arguments]
+        )
+        yield SupervisedPool(scheduler, launcher, ticket, count, profile.start_timeout)
