@@ -12,31 +12,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numcodecs import VLenBytes, VLenUTF8
+from numcodecs import VLenBytes
 
 from hoqst_hpc.errors import RunError
 from hoqst_hpc.store.files import sync_folder, write_atomically
 
 COMPRESSOR = {"id": "zlib", "level": 1}
-TEXT, BYTES = "vlen-utf8", "vlen-bytes"
-_CODECS = {TEXT: VLenUTF8(), BYTES: VLenBytes()}
+BYTES = "|O"  # byte strings of any length
 
 
 def array_metadata(
     shape: Sequence[int], chunks: Sequence[int], dtype: str, *, masked: bool
 ) -> dict[str, Any]:
     """Return a `.zarray` document. Unwritten numbers of a `masked` array read as NaN."""
-    of_any_length = dtype in _CODECS
-    kind = np.dtype(object if of_any_length else dtype)
     fill_values = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1}
     return {
         "zarr_format": 2,
         "shape": list(shape),
         "chunks": [max(1, size) for size in chunks],
-        "dtype": kind.str,
-        "fill_value": fill_values.get(kind.kind) if masked else None,
+        "dtype": np.dtype(dtype).str,
+        "fill_value": fill_values.get(np.dtype(dtype).kind) if masked else None,
         "order": "C",
-        "filters": [{"id": dtype}] if of_any_length else None,
+        "filters": [VLenBytes().get_config()] if dtype == BYTES else None,
         "compressor": COMPRESSOR,
         "dimension_separator": ".",
     }
@@ -57,10 +54,9 @@ class ChunkedArray:
     def blank(self, count: int) -> np.ndarray:
         """Return the values of `count` points that were never written."""
         dtype = np.dtype(self.metadata["dtype"])
-        blanks = {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1}
-        blank = b"" if self._filter == BYTES else blanks.get(dtype.kind, "")
+        blanks = {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "O": b"", "U": ""}
         values = np.empty((count, *self.point_shape), dtype)
-        values.fill(blank)
+        values.fill(blanks.get(dtype.kind, 0))
         return values
 
     def read(self, points: np.ndarray) -> np.ndarray:
@@ -101,10 +97,6 @@ class ChunkedArray:
                 yield indices[inside] @ strides, self._load(key)[inside]
 
     @property
-    def _filter(self) -> str | None:
-        return self.metadata["filters"][0]["id"] if self.metadata["filters"] else None
-
-    @property
     def _chunk_counts(self) -> list[int]:
         pairs = zip(self.metadata["shape"], self.metadata["chunks"], strict=True)
         return [-(-size // chunk) for size, chunk in pairs][: self.rank]
@@ -133,8 +125,8 @@ class ChunkedArray:
         count = math.prod(self.metadata["chunks"][: self.rank])
         try:
             raw = zlib.decompress(self._path(key).read_bytes())
-            if self._filter:
-                chunk = _CODECS[self._filter].decode(raw)
+            if self.metadata["dtype"] == BYTES:
+                chunk = VLenBytes().decode(raw)
             else:
                 chunk = np.frombuffer(raw, self.metadata["dtype"]).copy()
             return chunk.reshape(count, *self.point_shape)
@@ -147,5 +139,5 @@ class ChunkedArray:
             ) from None
 
     def _save(self, key: tuple[int, ...], chunk: np.ndarray) -> None:
-        raw = _CODECS[self._filter].encode(chunk.ravel()) if self._filter else chunk.tobytes()
+        raw = VLenBytes().encode(chunk.ravel()) if chunk.dtype == BYTES else chunk.tobytes()
         write_atomically(self._path(key), zlib.compress(raw, level=1))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hoqst_hpc.errors import InputError
-from hoqst_hpc.store.arrays import BYTES, TEXT, array_metadata
+from hoqst_hpc.store.arrays import BYTES, array_metadata
 from hoqst_hpc.store.axes import CASE, Axes, coordinate
 
 FORMAT = "hoqst-hpc"
@@ -42,7 +42,7 @@ class Variable:
 
     @property
     def point_bytes(self) -> int:
-        return math.prod(self.shape) * np.dtype("O" if self.dtype == TEXT else self.dtype).itemsize
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,12 @@ class Whole:
         }
 
 
-_BOOKKEEPING = {
+# Encoded bytes, because zarr's own text type reads as a dtype on which Dataset.where fails.
+_TEXT = {"units": "", "_Encoding": "utf-8"}
+BOOKKEEPING = {
     STATUS: Variable("<U7", {"long_name": "pending, done or failed", "units": ""}),
-    FAILURE: Variable(TEXT, {"long_name": "why the point failed", "units": ""}),
-    WARNINGS: Variable(TEXT, {"long_name": "the point's warnings, one a line", "units": ""}),
+    FAILURE: Variable(BYTES, {"long_name": "why the point failed", **_TEXT}),
+    WARNINGS: Variable(BYTES, {"long_name": "the point's warnings, one a line", **_TEXT}),
     # xarray would read the unit "seconds" as a timedelta.
     SECONDS: Variable("<f8", {"long_name": "share of solver time", "units": "s"}),
 }
@@ -85,15 +87,17 @@ class Layout:
     units: Mapping[str, str] = field(default_factory=dict)
     order: Sequence[int] = ()
     batch_bytes: int = 0
+    analyses: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         inner = dict.fromkeys(dim for variable in self.results.values() for dim in variable.dims)
-        owners = dict.fromkeys([*_BOOKKEEPING, ENSEMBLES], "a part of every store")
+        owners = dict.fromkeys([*BOOKKEEPING, ENSEMBLES], "a part of every store")
         for names, owner in [
             ({**inner, **self.coordinates}, "a dimension of the output"),
             ([CASE] * bool(self.axes.cases), "the dimension of the cases"),
             (self.results, "an observable or another result"),
             ([*self.axes.grid, *self.axes.case_parameters], "a swept parameter"),
+            (self.analyses, "an analysis"),
         ]:
             for name in names:
                 check_name(name)
@@ -105,7 +109,7 @@ class Layout:
     def size_bytes(self) -> int:
         """The size before compression."""
         per_point = sum(variable.point_bytes for variable in self.results.values())
-        return self.axes.size * (per_point + _BOOKKEEPING[SECONDS].point_bytes + self.batch_bytes)
+        return self.axes.size * (per_point + BOOKKEEPING[SECONDS].point_bytes + self.batch_bytes)
 
     def all_coordinates(self) -> dict[str, Whole]:
         def swept(name: str, dim: str, values: Sequence[Any]) -> Whole:
@@ -127,7 +131,7 @@ class Layout:
     def documents(self) -> dict[str, Any]:
         """Return the zarr documents of the arrays that have a value for each point."""
         found: dict[str, Any] = {}
-        for name, variable in {**self.results, **_BOOKKEEPING}.items():
+        for name, variable in {**self.results, **BOOKKEEPING}.items():
             found[f"{name}/.zarray"] = array_metadata(
                 self.axes.shape + variable.shape,
                 self._chunks(variable.point_bytes) + variable.shape,

@@ -69,10 +69,10 @@ def _notes(store: Store, name: str, counted: np.ndarray) -> tuple[Note, ...]:
     first: dict[str, tuple[int, str]] = {}
     counts: dict[str, int] = {}
     for points, texts in store.array(name).written():
-        wanted = counted[points] & (texts != "")
+        wanted = counted[points] & (texts != b"")
         kinds: dict[str, str] = {}
         for point, text in zip(points[wanted].tolist(), texts[wanted], strict=True):
-            for message in text.splitlines():
+            for message in text.decode().splitlines():
                 if message not in kinds:
                     kinds[message] = _NUMBER.sub("#", message)
                 kind = kinds[message]

@@ -15,7 +15,7 @@ from hoqst_hpc.store import layout as names
 from hoqst_hpc.store.arrays import COMPRESSOR, ChunkedArray
 from hoqst_hpc.store.axes import CASE, Axes
 from hoqst_hpc.store.files import sync_folder, write_atomically
-from hoqst_hpc.store.layout import Layout, Whole
+from hoqst_hpc.store.layout import Layout, Variable, Whole
 
 # All of the metadata in one file. xarray reads only this, so replacing it is the one step
 # that adds or removes variables.
@@ -88,7 +88,7 @@ class Store:
     def axes(self) -> Axes:
         cases = json.loads(self.attrs.get("cases", "[]"))
         dims = [dim for dim in self._dims(names.STATUS) if not (cases and dim == CASE)]
-        return Axes({dim: self.coordinate(dim).tolist() for dim in dims}, cases)
+        return Axes({dim: self.coordinate(dim).values.tolist() for dim in dims}, cases)
 
     @property
     def arrays(self) -> list[str]:
@@ -108,12 +108,23 @@ class Store:
         """The variables that analyses added."""
         return json.loads(self.attrs["analyses"])
 
+    @property
+    def is_analysed(self) -> bool:
+        return any(name in self.arrays for name in self.analyses)
+
+    def variable(self, name: str) -> Variable:
+        array, attrs = self.array(name), dict(self.documents[f"{name}/.zattrs"])
+        dims = tuple(attrs.pop(names.DIMENSIONS)[array.rank :])
+        return Variable(array.metadata["dtype"], attrs, dims, array.point_shape)
+
     def array(self, name: str) -> ChunkedArray:
         """Return an array that has a value for each point."""
         return self._array(name, len(self._dims(names.STATUS)))
 
-    def coordinate(self, name: str) -> np.ndarray:
-        return self._array(name, 0).read(np.zeros(1, int))[0]
+    def coordinate(self, name: str) -> Whole:
+        attrs = dict(self.documents[f"{name}/.zattrs"])
+        values = self._array(name, 0).read(np.zeros(1, int))[0]
+        return Whole(tuple(attrs.pop(names.DIMENSIONS)), values, attrs)
 
     def states(self) -> np.ndarray:
         """Return each point's status as an index into `layout.STATES`."""
@@ -135,8 +146,8 @@ class Store:
             array.write(points, values)
         for name, column in {
             names.SECONDS: [record.seconds for record in outcomes],
-            names.WARNINGS: ["\n".join(record.warnings) for record in outcomes],
-            names.FAILURE: [record.failure for record in outcomes],
+            names.WARNINGS: [_lines(*record.warnings) for record in outcomes],
+            names.FAILURE: [_lines(record.failure) for record in outcomes],
             names.STATUS: [names.FAILED if record.failure else names.DONE for record in outcomes],
         }.items():
             array = self.array(name)
@@ -190,6 +201,10 @@ class Store:
                 "differently). Use the original store."
             )
         return ChunkedArray(self.path / name, metadata, rank)
+
+
+def _lines(*messages: str) -> bytes:
+    return "\n".join(" ".join(message.split()) for message in messages).encode(errors="replace")
 
 
 def _read_documents(path: Path) -> dict[str, Any]:

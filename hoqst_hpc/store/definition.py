@@ -1,0 +1,88 @@
+"""What a store was computed from, and which changes to that it can take."""
+
+import hashlib
+import json
+from collections.abc import Collection, Iterator, Mapping
+from importlib import metadata
+from typing import Any
+
+# They decide how many trajectories an ensemble gets, not what each of them is.
+EFFORT = ("trajectories", "target_stderr")
+
+# Digests by name, of which a larger sweep has more.
+_GROWING_TABLES = {
+    "files": "the contents of {} have changed",
+    "models": "the function builds another model for {}",
+}
+_PACKAGES = ("hoqst-hpc", "numpy", "scipy", "numba", "xarray", "distributed")
+_LONGEST_VALUE = 70
+
+
+def attributes(
+    definition: Mapping[str, Any], swept: Collection[str], seed: int | str
+) -> dict[str, Any]:
+    """Return a store's attributes; all are text or whole numbers, which netCDF takes too."""
+    essence = json.dumps([_essence(definition, swept), effort(definition)], sort_keys=True)
+    return {
+        "workflow": json.dumps(definition, ensure_ascii=False),
+        "fingerprint": hashlib.sha256(essence.encode()).hexdigest(),
+        "seed": seed,
+        "versions": json.dumps({name: _version(name) for name in _PACKAGES}),
+    }
+
+
+def effort(definition: Mapping[str, Any]) -> list[Any]:
+    return [_whole(definition.get("solver", {}).get(key)) for key in EFFORT]
+
+
+def differences(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], swept: Collection[str]
+) -> list[str]:
+    """Describe each change that would alter the numbers already stored."""
+    old, new = _essence(stored, swept), _essence(wanted, swept)
+    found: list[str] = []
+    for table, sentence in _GROWING_TABLES.items():
+        before, now = old.pop(table, {}), new.pop(table, {})
+        changed = [name for name, content in before.items() if now.get(name, content) != content]
+        found += map(sentence.format, changed[:2])
+    found += _differences(old, new, "")
+    if (effort(stored)[0] is None) != (effort(wanted)[0] is None):
+        found += _differences(effort(stored)[0], effort(wanted)[0], "solver.trajectories")
+    return found
+
+
+def _essence(definition: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
+    """Return the part of `definition` that decides the value at any one point."""
+    essence = json.loads(json.dumps(definition), parse_float=lambda text: _whole(float(text)))
+    for key in ("sweep", "cases", "analysis"):
+        essence.pop(key, None)
+    for table, keys in [("parameters", swept), ("solver", EFFORT)]:
+        essence[table] = {k: v for k, v in essence.get(table, {}).items() if k not in keys}
+    return essence
+
+
+def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in {**old, **new}:
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for index, pair in enumerate(zip(old, new, strict=True)):
+            yield from _differences(*pair, f"{key}[{index}]")
+    elif old != new:
+        if max(len(repr(old)), len(repr(new))) > _LONGEST_VALUE:
+            yield f"{key} has changed"
+        else:
+            before, now = ("not set" if value is None else repr(value) for value in (old, new))
+            yield f"{key} was {before} and is now {now}"
+
+
+def _whole(value: Any) -> Any:
+    """Write 4.0 as 4, so that the two have one fingerprint."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"

@@ -1,0 +1,229 @@
+"""The work of one run: cut into tasks as they are needed, and gathered as results arrive."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hoqst_hpc.store.layout import BATCHES
+from hoqst_hpc.store.store import Record, Store
+from hoqst_hpc.sweeps.ensembles import Ensemble
+from hoqst_hpc.sweeps.plan import Plan
+from hoqst_hpc.sweeps.tasks import (
+    FAILURES,
+    TASK_SECONDS,
+    Batches,
+    Group,
+    Part,
+    Recipe,
+    Result,
+    Unit,
+    failed,
+)
+
+MOST_LOSSES = 3
+
+_GROWTH = 8
+_TASK_BYTES = 2**26
+_PARTS_OF_LOST_TASK = 16
+# Two suspects on one many-threaded worker would be blamed together.
+_SECONDS_BETWEEN_LAST_CHANCES = 60.0
+
+_KILLER = (
+    f"its worker died {MOST_LOSSES} times while solving it. Most likely it ran out of memory, or "
+    "needs longer than the walltime of a worker's job. Raise `memory` or `walltime` in the "
+    "profile, and run again with --retry-failed."
+)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Work for one worker; `losses` counts the workers that died doing it."""
+
+    units: tuple[Unit, ...]
+    losses: int = 0
+
+    @property
+    def is_last_chance(self) -> bool:
+        return self.losses == MOST_LOSSES - 1
+
+
+class Backlog:
+    """Solves `points`; finished ones wait in memory until `save`."""
+
+    def __init__(self, plan: Plan, recipe: Recipe, store: Store, points: np.ndarray) -> None:
+        self._plan, self._recipe, self._store = plan, recipe, store
+        self._groups = plan.groups(points)[1]
+        self._total = len(points)
+        self._ready: deque[Unit] = deque()
+        self._retries: deque[Task] = deque()
+        self._ensembles: dict[int, Ensemble] = {}
+        self._may_have_more: dict[int, Ensemble] = {}
+        self._items_per_task = 1
+        self._next_last_chance = 0.0
+        self._unsaved_records: dict[int, Record] = {}
+        self._unsaved_ensembles: dict[int, Ensemble] = {}
+        self._point_bytes = plan.layout.size_bytes // plan.layout.axes.size
+        self.finished = self.failed = 0
+
+    @property
+    def is_empty(self) -> bool:
+        return self.finished == self._total
+
+    @property
+    def progress(self) -> float:
+        """Finished points, with fractions for the ensembles under way."""
+        return self.finished + sum(ensemble.share_done for ensemble in self._ensembles.values())
+
+    @property
+    def tasks_left(self) -> int:
+        """How many workers the rest could keep busy."""
+        return max(self._total - self.finished, self._items_left)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether so much is unsaved that it should not wait."""
+        return len(self._unsaved_records) * self._point_bytes > _TASK_BYTES
+
+    def next_task(self, slots: int) -> Task | None:
+        """Return about `TASK_SECONDS` of work, and less towards the end, so workers end alike."""
+        if retry := self._next_retry():
+            return retry
+        room = min(self._items_per_task, max(1, _TASK_BYTES // self._point_bytes))
+        if slots > 1:
+            room = min(room, math.ceil(self._items_left / (4 * slots)))
+        units: list[Unit] = []
+        while room > 0 and (unit := self._next_unit(room, slots)):
+            units.append(unit)
+            room -= unit.items
+        return Task(tuple(units)) if units else None
+
+    def accept(self, task: Task, result: Result) -> None:
+        self._settled(task)
+        for point, record in result.records.items():
+            self._finish(point, record)
+        for part in result.parts:
+            self._accept_part(part)
+        self._ready.extendleft(reversed(result.leftover))
+        fitting = result.items * TASK_SECONDS / max(result.seconds, 1e-6)
+        largest = max(self._items_per_task, _GROWTH * result.items)
+        self._items_per_task = max(1, int(min(fitting, largest)))
+
+    def lose(self, task: Task) -> None:
+        """Take back a task whose worker died, and narrow down what killed it, if anything did."""
+        self._settled(task)
+        (unit, *others), losses = task.units, task.losses + 1
+        if others:
+            for start, stop in _cuts(len(task.units)):
+                self._retries.append(Task(task.units[start:stop], 1))
+        elif task.losses and unit.items > 1:
+            self._retries += [Task((unit.part(*cut),), 1) for cut in _cuts(unit.items)]
+        elif losses < MOST_LOSSES:
+            self._retries.append(Task(task.units, losses))
+        elif isinstance(unit, Group):
+            self._finish(unit.points[0], Record(failure=_KILLER))
+        else:
+            self._accept_part(Part(unit.point, unit.first, _KILLER))
+
+    def save(self) -> None:
+        """Write what has arrived. If this is cut short, the next call writes all of it again."""
+        self._store.write_batches({p: e.to_bytes() for p, e in self._unsaved_ensembles.items()})
+        self._unsaved_ensembles.clear()
+        if self._unsaved_records:
+            self._store.write(self._unsaved_records)
+            self._unsaved_records.clear()
+
+    @property
+    def _items_left(self) -> int:
+        return max(1, math.ceil((self._total - self.progress) * max(1, self._plan.batches)))
+
+    def _next_retry(self) -> Task | None:
+        for _ in range(len(self._retries)):
+            task = self._retries.popleft()
+            if not any(map(self._is_wanted, task.units)):
+                continue
+            if task.is_last_chance:
+                if time.monotonic() < self._next_last_chance:
+                    self._retries.append(task)
+                    continue
+                self._next_last_chance = time.monotonic() + _SECONDS_BETWEEN_LAST_CHANCES
+            return task
+        return None
+
+    def _settled(self, task: Task) -> None:
+        if task.is_last_chance:
+            self._next_last_chance = 0.0
+
+    def _is_wanted(self, unit: Unit) -> bool:
+        return isinstance(unit, Group) or unit.point in self._ensembles
+
+    def _next_unit(self, room: int, slots: int) -> Unit | None:
+        while self._ready:
+            unit = self._ready.popleft()
+            if isinstance(unit, Batches) and unit.items > room:
+                self._ready.appendleft(unit.part(room, unit.items))
+                unit = unit.part(0, room)
+            if self._is_wanted(unit):
+                return unit
+        while self._may_have_more:
+            point, ensemble = next(iter(self._may_have_more.items()))
+            if batches := ensemble.take(room, lead=1):
+                return batches
+            del self._may_have_more[point]
+        for points in self._groups:
+            if self._plan.batches:
+                points = tuple(point for point in points if not self._open_ensemble(point))
+            if points:
+                return Group(points)
+            if self._may_have_more:
+                return self._next_unit(room, slots)
+        # Idle workers may as well run ahead.
+        spare = (ensemble.take(room, lead=slots) for ensemble in self._ensembles.values())
+        return next(filter(None, spare), None)
+
+    def _open_ensemble(self, point: int) -> bool:
+        """Return False if the point is deterministic, and so still to be handed out."""
+        stored = self._store.array(BATCHES).read(np.array([point]))[0]
+        try:
+            problem = self._recipe.problem(point)
+            if not problem.options.trajectories:
+                return False
+            ensemble = Ensemble(point, problem, stored)
+        except FAILURES as error:
+            self._finish(point, failed(error))
+        else:
+            self._ensembles[point] = ensemble
+            self._advance(ensemble)
+        return True
+
+    def _accept_part(self, part: Part) -> None:
+        if ensemble := self._ensembles.get(part.point):
+            ensemble.accept(part)
+            self._unsaved_ensembles[part.point] = ensemble
+            self._advance(ensemble)
+
+    def _advance(self, ensemble: Ensemble) -> None:
+        if not ensemble.is_finished:
+            self._may_have_more[ensemble.point] = ensemble
+            return
+        del self._ensembles[ensemble.point]
+        record = Record(failure=ensemble.failure)
+        if not ensemble.failure:
+            try:
+                record = self._recipe.record(ensemble.solution())
+            except FAILURES as error:
+                record = failed(error)
+        self._finish(ensemble.point, record)
+
+    def _finish(self, point: int, record: Record) -> None:
+        self._unsaved_records[point] = record
+        self.finished += 1
+        self.failed += bool(record.failure)
+
+
+def _cuts(count: int) -> Iterator[tuple[int, int]]:
+    step = math.ceil(count / _PARTS_OF_LOST_TASK)
+    return ((start, start + step) for start in range(0, count, step))

@@ -1,0 +1,189 @@
+"""One run of a study: plan, lock, feed the workers, store what returns, analyse."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from hoqst_hpc.clusters.pool import Pool, open_pool
+from hoqst_hpc.clusters.profiles import Profile, load_profile
+from hoqst_hpc.clusters.supervised import usable_cores
+from hoqst_hpc.errors import HoqstError, RunError, checked_integer
+from hoqst_hpc.store.claim import Claim, claimed, writing
+from hoqst_hpc.store.layout import Whole
+from hoqst_hpc.store.status import Summary, read_status
+from hoqst_hpc.store.store import Store
+from hoqst_hpc.sweeps import limits
+from hoqst_hpc.sweeps.backlog import Backlog, Task
+from hoqst_hpc.sweeps.plan import Plan, make_plan
+from hoqst_hpc.sweeps.progress import Progress
+from hoqst_hpc.sweeps.resume import Resumption
+from hoqst_hpc.sweeps.study import Study
+from hoqst_hpc.sweeps.tasks import Recipe, Result, reason, run_units
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_POLL_SECONDS = 0.2
+# Saving waits this many times as long as it last took, so that it stays a small part of the run.
+_PATIENCE = 10
+_LONGEST_UNSAVED_SECONDS = 30.0
+# Larger solves get a worker of their own, which can run out of memory without ending the run.
+_SMALL_BYTES = 2**28
+
+
+def run_study(
+    study: Study,
+    store: Path,
+    *,
+    profile: str | os.PathLike[str] | Profile | Client = "local",
+    workers: int | None = None,
+    overwrite: bool = False,
+    retry_failed: bool = False,
+    progress: bool = True,
+) -> Summary:
+    """Compute what the store at `store` lacks of `study`, and return the store's summary."""
+    if isinstance(profile, str | os.PathLike):
+        profile = load_profile(profile)
+    if workers is not None:
+        workers = checked_integer(workers, "workers", minimum=1)
+    plan = make_plan(study)
+    with claimed(Path(store)) as claim:
+        resumption = Resumption(study, plan, claim, overwrite=overwrite, retry_failed=retry_failed)
+        points, total = resumption.pending, plan.layout.axes.size
+        pieces = plan.pieces(plan.groups(points)[0])
+        profile, workers = _fitted(profile, workers, plan, pieces, suspect=retry_failed)
+        recipe = Recipe(study.build, resumption.layout, resumption.seed)
+        logs = claim.path.with_name(f"{claim.path.name}.logs")
+        # The store is touched only once nothing else can be wrong with the input.
+        with open_pool(profile, workers, logs) as pool, _runner(pool, recipe) as runner:
+            with writing(claim.path):
+                opened = resumption.open()
+            if len(points):
+                bar = Progress(total, total - len(points), shown=progress)
+                _work(Backlog(plan, recipe, opened, points), pool, runner, claim, bar)
+        if study.analyses and not opened.is_analysed:
+            _analyse(study, opened, claim)
+        return dataclasses.replace(read_status(claim.path), computed=len(points))
+
+
+def _fitted(
+    profile: Profile | Client, workers: int | None, plan: Plan, pieces: int, *, suspect: bool
+) -> tuple[Profile | Client, int | None]:
+    """Start no more local workers than have work and memory, and none for one small task."""
+    if not pieces:
+        return Profile("serial"), None
+    if not isinstance(profile, Profile) or profile.scheduler not in ("local", "serial"):
+        return profile, workers
+    room = limits.solves_that_fit(plan.memory_bytes)
+    plain = profile == Profile("local") and not suspect
+    if profile.scheduler == "serial" or (
+        plain and pieces == 1 and plan.memory_bytes < _SMALL_BYTES
+    ):
+        return Profile("serial"), None
+    if profile.jobs and not workers:
+        return profile, None
+    return profile, min(workers or min(usable_cores(), room), pieces)
+
+
+class _Runner(Protocol):
+    def has_room(self, slots: int) -> bool: ...
+    def submit(self, task: Task) -> None: ...
+    def collect(self, seconds: float) -> Iterator[tuple[Task, Result | None]]: ...
+
+
+class _SerialRunner:
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._tasks: list[Task] = []
+
+    def has_room(self, slots: int) -> bool:
+        return not self._tasks
+
+    def submit(self, task: Task) -> None:
+        self._tasks.append(task)
+
+    def collect(self, seconds: float) -> Iterator[tuple[Task, Result | None]]:
+        while self._tasks:
+            task = self._tasks.pop()
+            yield task, run_units(self._recipe, task.units)
+
+
+@contextlib.contextmanager
+def _runner(pool: Pool, recipe: Recipe) -> Iterator[_Runner]:
+    if pool.client is None:
+        yield _SerialRunner(recipe)
+        return
+    from hoqst_hpc.sweeps.remote import RemoteRunner, pickled
+
+    with contextlib.closing(RemoteRunner(pool.client, pickled(recipe))) as runner:
+        yield runner
+
+
+def _work(backlog: Backlog, pool: Pool, runner: _Runner, claim: Claim, bar: Progress) -> None:
+    def save() -> None:
+        claim.lock.check()
+        with writing(claim.path):
+            backlog.save()
+
+    next_save = 0.0
+    try:
+        while True:
+            slots = max(1, pool.slots)
+            while runner.has_room(slots) and (task := backlog.next_task(slots)):
+                runner.submit(task)
+            if backlog.is_empty:
+                break
+            # In this process the next task may take hours, with no chance to save meanwhile.
+            if pool.client is None or backlog.is_full or time.monotonic() >= next_save:
+                start = time.monotonic()
+                save()
+                pause = _PATIENCE * (time.monotonic() - start)
+                next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
+            bar.update(backlog.progress, backlog.failed, pool.tend(backlog.tasks_left))
+            for task, result in runner.collect(_POLL_SECONDS):
+                if result is None:
+                    backlog.lose(task)
+                else:
+                    backlog.accept(task, result)
+    except BaseException:
+        with contextlib.suppress(HoqstError):
+            save()
+        raise
+    else:
+        save()
+    finally:
+        bar.close(backlog.progress, backlog.failed)
+
+
+def _analyse(study: Study, store: Store, claim: Claim) -> None:
+    from hoqst_hpc.store.reading import open_store
+
+    with writing(claim.path):
+        store.remove_analyses()
+    dataset = open_store(store.path)
+    variables = {}
+    for name, analysis in study.analyses.items():
+        try:
+            result = analysis(dataset).compute()
+        except Exception as error:
+            raise RunError(
+                f"The analysis {name} failed: {reason(error)} The points are stored, so running "
+                "again with the analysis corrected only repeats the analysis."
+            ) from error
+        for key, variable in result.variables.items():
+            if not (key in result.coords and key in dataset.variables):
+                values = variable.values
+                attrs = json.loads(json.dumps(variable.attrs, default=lambda item: item.tolist()))
+                if values.dtype.kind in "OT":
+                    values = values.astype(object).astype(str)
+                variables[str(key)] = Whole(tuple(map(str, variable.dims)), values, attrs)
+    claim.lock.check()
+    with writing(claim.path):
+        store.write_analyses(variables)

@@ -1,0 +1,113 @@
+"""Deciding what a run does with the store at its path: start, go on, grow, or refuse."""
+
+import json
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.store import growth
+from hoqst_hpc.store.claim import Claim
+from hoqst_hpc.store.definition import attributes, differences, effort
+from hoqst_hpc.store.layout import BATCHES, DONE, FAILED, PENDING, STATES, STATUS
+from hoqst_hpc.store.store import Store, is_store
+from hoqst_hpc.sweeps.ensembles import read_batches
+from hoqst_hpc.sweeps.plan import Plan
+from hoqst_hpc.sweeps.study import Study
+
+_DIFFERENCES_SHOWN = 8
+
+
+class Resumption:
+    """Examines the store on construction, and changes nothing before `open`."""
+
+    def __init__(
+        self, study: Study, plan: Plan, claim: Claim, *, overwrite: bool, retry_failed: bool
+    ) -> None:
+        self._study, self._claim = study, claim
+        self._old = old = Store(claim.path) if is_store(claim.path) and not overwrite else None
+        self.layout, axes = plan.layout, plan.layout.axes
+        self._swept = [*axes.grid, *axes.case_parameters]
+        self._definition = json.loads(json.dumps(study.definition))
+        self.seed = self._choose_seed(plan)
+        self._reopened = np.zeros(0, int)
+        states = np.zeros(axes.size, np.int8)
+        if old:
+            stored = json.loads(old.attrs["workflow"])
+            self._refuse_changes(old, stored)
+            self.layout = growth.including(old, self.layout)
+            moved = growth.new_points(old.axes, axes)
+            states[moved] = old.states()
+            reopened = np.zeros(axes.size, bool)
+            if effort(stored) != effort(self._definition) and BATCHES in old.arrays:
+                reopened[self._ensembles(old, moved)] = True
+                reopened &= states == STATES.index(DONE)
+            if retry_failed:
+                reopened |= states == STATES.index(FAILED)
+            self._reopened = np.flatnonzero(reopened)
+            states[reopened] = STATES.index(PENDING)
+        self.pending = np.flatnonzero(states == STATES.index(PENDING))
+        seeds: list[Any] = [self.seed] if self.seed is not None else list(plan.seeds) or ["unused"]
+        seed = seeds[0] if len(seeds) == 1 else "swept"
+        self._attrs = attributes(self._definition, self._swept, seed)
+
+    def open(self) -> Store:
+        """Return the store, laid out for this run. A kill leaves the old one or the new one."""
+        old = self._old
+        if old and growth.has_layout(old, self.layout):
+            redefined = old.attrs["workflow"] != self._attrs["workflow"]
+            if redefined or len(self.pending):
+                old.remove_analyses()
+                _reopen(old, self._reopened)
+                old.update_attrs(self._attrs)
+            return old
+        new = Store.create(self._claim.staging, self.layout, self._attrs)
+        if old:
+            growth.copy_points(old, new)
+            _reopen(new, self._reopened)
+        return self._claim.install()
+
+    def _choose_seed(self, plan: Plan) -> int | None:
+        """Return the seed for ensembles that have none: the store's, or else a new one."""
+        if None not in plan.seeds:
+            return None
+        seed = self._old.attrs["seed"] if self._old else None
+        if not isinstance(seed, int):
+            seed = secrets.randbits(31)
+        self._definition["solver"] = {**self._definition.get("solver", {}), "seed": seed}
+        return seed
+
+    def _refuse_changes(self, old: Store, stored: Mapping[str, Any]) -> None:
+        found = differences(stored, self._definition, [*self._swept, *old.axes.dims])
+        found += growth.obstacles(old, self.layout)
+        if found:
+            listed = "".join(f"\n  - {change}" for change in found[:_DIFFERENCES_SHOWN])
+            more = "\n  - ..." if len(found) > _DIFFERENCES_SHOWN else ""
+            raise InputError(
+                f"{old.path} holds the results of another study:{listed}{more}\n"
+                "Write to another store, or replace this one with --overwrite."
+            )
+
+    def _ensembles(self, old: Store, moved: np.ndarray) -> list[int]:
+        """Return the points that have batches, refusing a count below what one has."""
+        found, most, fullest = [], 0, 0
+        for points, batches in old.array(BATCHES).written():
+            for point, stored in zip(moved[points].tolist(), batches, strict=True):
+                if ranges := read_batches(stored)[0].ranges:
+                    found.append(point)
+                    most, fullest = max((most, fullest), (ranges[-1][1], point))
+        if found:
+            problem = self._study.build(**self.layout.axes.parameters(fullest))
+            if (problem.options.trajectories or 0) < most:
+                raise InputError(
+                    f"got {problem.options.trajectories}, but {old.path} already has {most}. Use "
+                    "at least that many, write to another store, or replace it with --overwrite.",
+                    "solver.trajectories",
+                )
+        return found
+
+
+def _reopen(store: Store, points: np.ndarray) -> None:
+    store.array(STATUS).write(points, np.full(len(points), PENDING))

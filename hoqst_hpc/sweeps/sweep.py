@@ -1,0 +1,204 @@
+"""`sweep`: from a Python function that builds models to a stored dataset."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import itertools
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hoqst_hpc.digest import digest
+from hoqst_hpc.errors import HoqstWarning, InputError, did_you_mean
+from hoqst_hpc.model.model import Model
+from hoqst_hpc.solvers.options import Options, Output
+from hoqst_hpc.solvers.problem import Problem
+from hoqst_hpc.solvers.solve import make_problem
+from hoqst_hpc.store.axes import Axes
+from hoqst_hpc.store.reading import open_store
+from hoqst_hpc.store.store import Store, is_store
+from hoqst_hpc.sweeps.driver import run_study
+from hoqst_hpc.sweeps.plan import checked_axes
+from hoqst_hpc.sweeps.probes import Prober
+from hoqst_hpc.sweeps.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+_TABLES = {"solver": Options, "output": Output}
+_KEYWORDS = {field.name: field for kind in _TABLES.values() for field in dataclasses.fields(kind)}
+_MODELS_REMEMBERED = 256
+_WARNINGS_SHOWN = 10
+
+
+def sweep(
+    build: Callable[..., Model],
+    grid: Mapping[str, Iterable[float | str]],
+    store: str | os.PathLike[str],
+    profile: str | os.PathLike[str] | Client = "local",
+    *,
+    cases: Sequence[Mapping[str, float | str]] = (),
+    units: Mapping[str, str] | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    retry_failed: bool = False,
+    progress: bool = True,
+    **keywords: Any,
+) -> xr.Dataset:
+    """Solve `build(**parameters)` at every point of `grid`, and return the stored dataset.
+
+    Calling it again computes only what `store` lacks: after an interruption, for added values,
+    or for more `trajectories`. A point that fails reads as NaN, and is reported in a warning.
+
+    Args:
+        build: returns the Model, given one keyword for each swept parameter.
+        grid: the values of each parameter, numbers or text. Each is one dimension.
+        store: the folder for the results.
+        profile: "local", "serial", a cluster profile's name or path, or a dask Client.
+        cases: explicit combinations of further parameters, as the dimension `case`.
+        units: the unit of each swept parameter, for labels.
+        workers: how many workers to use, in place of the profile's number.
+        overwrite: replace the store's results instead of adding to them.
+        retry_failed: compute the points that failed in earlier runs again.
+        progress: show progress on standard error.
+        keywords: those of `solve`. To sweep one, such as `equation`, put it into `grid` or
+            `cases`. `observables` may also be a function that takes the arguments of `build`.
+
+    Example:
+        >>> def build(t_f):
+        ...     return Model("-(1 - s)*X0 - s*Z0", "+", t_f)
+        >>> sweep(build, {"t_f": [1, 2, 4]}, "anneal.zarr", equation="schrodinger",
+        ...       observables={"P": Population("0")})  # doctest: +SKIP
+    """
+    if not callable(build):
+        raise InputError(f"expected a function that returns a Model, got {build!r:.60}.", "build")
+    for name in keywords.keys() - _KEYWORDS.keys():
+        known = [*_KEYWORDS, *inspect.signature(sweep).parameters]
+        raise InputError(f"unknown keyword. {did_you_mean(name, known)}", name)
+    axes = checked_axes(_listed(grid), _listed_cases(cases))
+    for_model, for_solver = _route(build, [*axes.grid, *axes.case_parameters], keywords)
+    definition = {"function": digest(build), **_describe(keywords)}
+    builder = functools.partial(_problem, build, keywords, for_model, for_solver)
+    study = Study(builder, axes.grid, axes.cases, definition, dict(units or {}))
+    path = Path(store).expanduser()
+    definition["models"] = _model_digests(study, axes, None if overwrite else path)
+    summary = run_study(
+        study,
+        path,
+        profile=profile,
+        workers=workers,
+        overwrite=overwrite,
+        retry_failed=retry_failed,
+        progress=progress,
+    )
+    messages = [f"failed {note}" for note in summary.failures] + list(map(str, summary.warnings))
+    for message in messages[:_WARNINGS_SHOWN]:
+        warnings.warn(message, HoqstWarning, stacklevel=2)
+    return open_store(path)
+
+
+def _problem(
+    build: Callable[..., Model],
+    keywords: Mapping[str, Any],
+    for_model: frozenset[str],
+    for_solver: frozenset[str],
+    /,
+    **parameters: Any,
+) -> Problem:
+    arguments = {name: value for name, value in parameters.items() if name in for_model}
+    chosen = {**keywords, **{name: parameters[name] for name in for_solver & parameters.keys()}}
+    if callable(chosen.get("observables")):
+        chosen["observables"] = chosen["observables"](**arguments)
+    model = build(**arguments)
+    if not isinstance(model, Model):
+        raise InputError(f"must return a Model, but returned {model!r:.60}.", "build")
+    return make_problem(model, **chosen)
+
+
+def _route(
+    build: Callable[..., Model], names: Sequence[str], keywords: Mapping[str, Any]
+) -> tuple[frozenset[str], frozenset[str]]:
+    """Return the swept names that go to `build`, and those that go to the solver."""
+    signature = inspect.signature(build)
+    for_solver = {name for name in names if name in _KEYWORDS and name not in signature.parameters}
+    for_model = frozenset(names) - for_solver
+    if "equation" in names:  # the model may depend on it too, through `polaron` say
+        for_solver.add("equation")
+    for name in for_solver & keywords.keys():
+        raise InputError("is both swept and given as a keyword; keep one.", name)
+    try:
+        signature.bind(**dict.fromkeys(for_model))
+    except TypeError as error:
+        raise InputError(
+            f"takes {signature}, which does not fit the swept parameters "
+            f"({', '.join(names) or 'none'}): {error}.",
+            "build",
+        ) from None
+    return for_model, frozenset(for_solver)
+
+
+def _listed(grid: Any) -> dict[str, Sequence[Any]]:
+    if not isinstance(grid, Mapping):
+        raise InputError(f'expected a dict such as {{"x": [1, 2]}}, got {grid!r:.60}.', "grid")
+    listed: dict[str, Any] = {}
+    for name, values in grid.items():
+        if isinstance(values, str | Mapping) or not np.iterable(values):
+            raise InputError(f"expected a list of values, got {values!r:.60}.", f"grid.{name}")
+        if hasattr(values, "__array__"):
+            listed[name] = np.asarray(values)
+        else:
+            listed[name] = values if isinstance(values, Sequence) else list(values)
+    return listed
+
+
+def _listed_cases(cases: Any) -> list[Mapping[str, Any]]:
+    listed = list(cases) if np.iterable(cases) else [cases]
+    if not all(isinstance(case, Mapping) for case in listed):
+        raise InputError(f'expected a list such as [{{"x": 1}}], got {cases!r:.60}.', "cases")
+    return listed
+
+
+def _describe(keywords: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the keywords that differ from their defaults: as they are, or else as digests."""
+
+    def plain(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, Mapping):
+            return {str(name): plain(item) for name, item in value.items()}
+        if isinstance(value, list | tuple | np.ndarray):
+            return [plain(item) for item in value]
+        return value if value is None or isinstance(value, str | int | float) else digest(value)
+
+    return {
+        table: {
+            field.name: plain(keywords[field.name])
+            for field in dataclasses.fields(kind)
+            if field.name in keywords and plain(keywords[field.name]) != plain(field.default)
+        }
+        for table, kind in _TABLES.items()
+    }
+
+
+def _model_digests(study: Study, axes: Axes, store: Path | None) -> dict[str, str]:
+    """Digest the models at some points, the store's among them: `build` may read files."""
+    probes = itertools.islice(Prober(study, axes).problems(0), _MODELS_REMEMBERED)
+    found = {
+        json.dumps(axes.parameters(point), sort_keys=True): digest(problem.model)
+        for point, problem in probes
+    }
+    if store and is_store(store):
+        for name in json.loads(Store(store).attrs["workflow"]).get("models", {}):
+            if name not in found:
+                # A point that no longer builds belongs to another study, which is refused anyway.
+                with contextlib.suppress(Exception):
+                    found[name] = digest(study.build(**json.loads(name)).model)
+    return found

@@ -1,0 +1,225 @@
+"""What a worker does: build problems from their parameters, and solve them."""
+
+import dataclasses
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hoqst_hpc.digest import digest
+from hoqst_hpc.errors import HoqstError, InputError
+from hoqst_hpc.solvers.ensemble.batches import run_batch
+from hoqst_hpc.solvers.ensemble.moments import Moments
+from hoqst_hpc.solvers.problem import Problem
+from hoqst_hpc.solvers.sharing import sharing_key, solve_together
+from hoqst_hpc.solvers.solution import Solution, coordinates
+from hoqst_hpc.store.layout import Layout
+from hoqst_hpc.store.store import Record
+
+TASK_SECONDS = 2.0
+# A task that was sized on cheaper points hands the rest back, so that little is ever unsaved.
+_OVERDUE_SECONDS = 2 * TASK_SECONDS
+
+# User code may call sys.exit, which must not end the worker.
+FAILURES = (Exception, SystemExit)
+
+
+class Group(NamedTuple):
+    """Deterministic points that are expected to share work."""
+
+    points: tuple[int, ...]
+
+    @property
+    def items(self) -> int:
+        return len(self.points)
+
+    def part(self, start: int, stop: int) -> "Group":
+        return Group(self.points[start:stop])
+
+
+class Batches(NamedTuple):
+    """Trajectories `first` to `stop` of one point, in batches that end at multiples of `size`."""
+
+    point: int
+    first: int
+    stop: int
+    size: int
+
+    @property
+    def items(self) -> int:
+        return -(-self.stop // self.size) - self.first // self.size
+
+    def part(self, start: int, stop: int) -> "Batches":
+        origin = self.first - self.first % self.size
+        return self._replace(
+            first=max(self.first, origin + start * self.size),
+            stop=min(self.stop, origin + stop * self.size),
+        )
+
+
+Unit = Group | Batches
+
+
+class Part(NamedTuple):
+    """The moments of a point's trajectories from number `first` on, or why they failed."""
+
+    point: int
+    first: int
+    outcome: Moments | str
+    seconds: float = 0.0
+
+
+@dataclass
+class Result:
+    """What a task did in `seconds`: `items` points and batches. It did not get to `leftover`."""
+
+    records: dict[int, Record] = field(default_factory=dict)
+    parts: list[Part] = field(default_factory=list)
+    leftover: list[Unit] = field(default_factory=list)
+    items: int = 0
+    seconds: float = 0.0
+
+
+@dataclass
+class Recipe:
+    """All that a worker needs besides point numbers. `seed` serves ensembles that have none."""
+
+    build: Callable[..., Problem]
+    layout: Layout
+    seed: int | None
+    _last: tuple[int, Problem] | None = None
+
+    def problem(self, point: int) -> Problem:
+        """Build a point. The last is kept, for the ensemble's set-up is cached with it."""
+        last = self._last
+        if last and last[0] == point:
+            return last[1]
+        problem = self.build(**self.layout.axes.parameters(point))
+        if problem.options.trajectories:
+            if problem.options.seed is None:
+                options = dataclasses.replace(problem.options, seed=self.seed)
+                problem = dataclasses.replace(problem, options=options)
+            self._last = (point, problem)
+        for dim, values in coordinates(problem).items():
+            stored = self.layout.coordinates.get(dim)
+            if stored is None or not np.array_equal(stored.values, values):
+                raise _unlike_the_others(dim)
+        return problem
+
+    def stream(self, point: int) -> str:
+        """Name a point's random numbers by its parameters, whatever else is in the sweep."""
+        parameters = self.layout.axes.parameters(point)
+        # Rounded, because a finer linspace hits the same values only up to their last bits.
+        rounded = {
+            name: float(f"{value:.12g}") if isinstance(value, float) else value
+            for name, value in parameters.items()
+        }
+        return digest(rounded) if rounded else ""
+
+    def record(self, solution: Solution) -> Record:
+        for name, value in solution.values.items():
+            if not _fits(value, self.layout.results.get(name)):
+                return failed(_unlike_the_others(name))
+        return Record(solution.values, solution.warnings, solution.seconds)
+
+    def __getstate__(self) -> Mapping[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+
+def run_units(recipe: Recipe, units: Iterable[Unit]) -> Result:
+    start, result, queue = time.perf_counter(), Result(), deque(units)
+    deadline = start + _OVERDUE_SECONDS
+    while queue and time.perf_counter() < deadline:
+        unit = queue.popleft()
+        if isinstance(unit, Group):
+            _run_group(recipe, unit, result, deadline)
+        else:
+            _run_batches(recipe, unit, result, deadline)
+    result.leftover += queue
+    result.seconds = time.perf_counter() - start
+    return result
+
+
+def reason(error: BaseException) -> str:
+    if isinstance(error, HoqstError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory ({error}); give each worker more, or use a smaller system."
+    return f"{type(error).__name__}: {error}"
+
+
+def failed(error: BaseException) -> Record:
+    return Record(failure=reason(error))
+
+
+def _run_group(recipe: Recipe, group: Group, result: Result, deadline: float) -> None:
+    by_key: dict[str, dict[int, Problem]] = {}
+    for point in group.points:
+        try:
+            problem = recipe.problem(point)
+            if problem.options.trajectories:
+                raise _unlike_the_others("trajectories")
+            by_key.setdefault(sharing_key(problem) if group.items > 1 else "", {})[point] = problem
+        except FAILURES as error:
+            result.records[point] = failed(error)
+    for number, problems in enumerate(by_key.values()):
+        if number and time.perf_counter() > deadline:
+            result.leftover.append(Group(tuple(problems)))
+        else:
+            records = _solve(recipe, list(problems.values()))
+            result.records.update(zip(problems, records, strict=True))
+            result.items += len(problems)
+
+
+def _solve(recipe: Recipe, problems: list[Problem]) -> list[Record]:
+    try:
+        outcomes = solve_together(problems)
+    except FAILURES as error:
+        if len(problems) == 1:
+            return [failed(error)]
+        return [record for problem in problems for record in _solve(recipe, [problem])]
+    return [failed(o) if isinstance(o, HoqstError) else recipe.record(o) for o in outcomes]
+
+
+def _run_batches(recipe: Recipe, batches: Batches, result: Result, deadline: float) -> None:
+    point = batches.point
+    for number in range(batches.items):
+        start, batch = time.perf_counter(), batches.part(number, number + 1)
+        if number and start > deadline:
+            result.leftover.append(batches.part(number, batches.items))
+            return
+        try:
+            problem = recipe.problem(point)
+            count = batch.stop - batch.first
+            moments = run_batch(problem, recipe.stream(point), batch.first, count)
+        except FAILURES as error:
+            result.parts.append(Part(point, batch.first, reason(error)))
+            return
+        part = Part(point, batch.first, moments, time.perf_counter() - start)
+        # With a target, the driver must see each batch to know where to stop.
+        if number and problem.options.target_stderr is None:
+            earlier = result.parts.pop()
+            assert isinstance(earlier.outcome, Moments)
+            merged = earlier.outcome.merge(moments)
+            part = Part(point, earlier.first, merged, earlier.seconds + part.seconds)
+        result.parts.append(part)
+        result.items += 1
+
+
+def _fits(value: Any, variable: Any) -> bool:
+    value = np.asarray(value)
+    return (
+        variable is not None
+        and value.shape == variable.shape
+        and np.can_cast(value.dtype, variable.dtype, "same_kind")
+    )
+
+
+def _unlike_the_others(name: str) -> InputError:
+    return InputError(
+        f"this point differs from the others in {name!r}, so their dataset cannot hold it. "
+        "Give it a store of its own."
+    )
