@@ -1,0 +1,91 @@
+"""The command line's grammar. It imports nothing heavy, so that --help answers at once."""
+
+import argparse
+
+_EXIT_STATUS = (
+    "Exit status: 0 all done, 1 some point failed or the run broke off, 2 bad input, "
+    "130 interrupted."
+)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hoqst",
+        description="Open quantum system dynamics, from a workflow file to a dataset and a figure.",
+        epilog=f"To begin: hoqst run witness_ptre --out witness.zarr. {_EXIT_STATUS}",
+    )
+    parser.add_argument("--version", action="store_true", help="print the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        # With abbreviations, --o or --over could come to mean something else in a later version.
+        return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+    run = command("run", "run a workflow, or compute what its store still lacks")
+    _add_run_arguments(run)
+    run.add_argument(
+        "--profile",
+        default="local",
+        metavar="P",
+        help="where to run: local (default), serial, a cluster profile, or a scheduler's address",
+    )
+
+    submit = command("submit", "start the same run as a batch job that outlives the login shell")
+    _add_run_arguments(submit)
+    submit.add_argument("--profile", required=True, metavar="P", help="a cluster profile")
+    submit.add_argument("--dry-run", action="store_true", help="only print the job scripts")
+
+    _add_workflow_arguments(command("check", "validate a workflow; show its size and its baths"))
+
+    status = command("status", "count the done, failed and remaining points of a store")
+    status.add_argument("store", metavar="STORE")
+
+    plot = command("plot", "draw a store, or several in one figure")
+    plot.add_argument("stores", nargs="+", metavar="STORE")
+    plot.add_argument("--out", required=True, metavar="FIGURE", help="a .png, .pdf or .svg file")
+    plot.add_argument(
+        "--variable",
+        action="append",
+        dest="variables",
+        metavar="NAME",
+        help="what to draw, repeatable (default: the analyses, or else all observables)",
+    )
+    plot.add_argument("--x", metavar="NAME", help="the coordinate on the horizontal axis")
+    plot.add_argument(
+        "--select",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="keep only the nearest value of a coordinate; repeatable",
+    )
+
+    init = command("init", "copy a shipped workflow or cluster profile to the current folder")
+    init.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list the names")
+    return parser
+
+
+def _add_workflow_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a workflow's path, or a shipped one's name")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="KEY=VALUE",
+        help="change a parameter (h_P=1.2) or any key (solver.seed=2); repeatable",
+    )
+
+
+def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_workflow_arguments(parser)
+    parser.add_argument("--out", required=True, metavar="STORE", help="the results' zarr folder")
+    parser.add_argument("--workers", type=_count, metavar="N", help="how many workers, at most")
+    parser.add_argument("--overwrite", action="store_true", help="replace the store's results")
+    parser.add_argument("--retry-failed", action="store_true", help="try failed points again")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(text)

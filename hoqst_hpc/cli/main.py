@@ -1,0 +1,75 @@
+"""The `hoqst` command: parse, dispatch, and turn failures into messages and exit statuses."""
+
+import argparse
+import contextlib
+import importlib
+import io
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+
+from hoqst_hpc.cli.arguments import make_parser
+from hoqst_hpc.errors import HoqstError, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    parser = make_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.version:
+        from importlib.metadata import version
+
+        print(f"hoqst-hpc {version('hoqst-hpc')}")
+        return 0
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    try:
+        with _interruptible():
+            return _dispatch(arguments)
+    except KeyboardInterrupt:
+        resumes = " What is stored is kept; the same command goes on from there."
+        print(f"hoqst: interrupted.{resumes * (arguments.command == 'run')}", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has left; Python's own last flush must not complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (HoqstError, OSError, MemoryError) as error:
+        print(f"hoqst: error: {str(error) or 'out of memory.'}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    # The work is parallel by processes. BLAS reads these once, when numpy is first imported.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may lack µ or τ.
+    # A command is a function in the module of its name, imported only now; submit is a kind of run.
+    name = "run" if arguments.command == "submit" else arguments.command
+    module = importlib.import_module(f"hoqst_hpc.cli.{name}")
+    status = getattr(module, arguments.command)(arguments)
+    sys.stdout.flush()
+    return status
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make a batch system's SIGTERM, and a hang-up, end a run as tidily as Ctrl-C does."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it on purpose.
+        numbers.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    before = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

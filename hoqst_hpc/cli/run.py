@@ -1,0 +1,72 @@
+"""`hoqst run`, and `hoqst submit`, which has a batch job do the same."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.sweeps.driver import run_study
+from hoqst_hpc.sweeps.plan import make_plan
+from hoqst_hpc.workflow.load import load_workflow
+
+
+def run(arguments: argparse.Namespace) -> int:
+    workflow = load_workflow(arguments.file, arguments.settings)
+    store = _store_path(arguments.out)
+    with workflow.named_in_errors():
+        summary = run_study(
+            workflow.study,
+            store,
+            profile=arguments.profile,
+            workers=arguments.workers,
+            overwrite=arguments.overwrite,
+            retry_failed=arguments.retry_failed,
+        )
+    print(f"{store}: {summary.computed:,} computed in this run; {summary}", file=sys.stderr)
+    if summary.failed and not arguments.retry_failed:
+        print("To try the failed points again, add --retry-failed.", file=sys.stderr)
+    if summary.done and "analysis" in workflow.study.definition:
+        _report_analyses(store)
+    return 1 if summary.failed or summary.left else 0
+
+
+def submit(arguments: argparse.Namespace) -> int:
+    from hoqst_hpc.cli.submit import submit as submit_job
+
+    # A slip should show now, not when the job has waited its turn.
+    workflow = load_workflow(arguments.file, arguments.settings)
+    with workflow.named_in_errors():
+        make_plan(workflow.study)
+    passed = [f"--set={setting}" for setting in arguments.settings]
+    passed += [f"--workers={arguments.workers}"] * bool(arguments.workers)
+    passed += ["--overwrite"] * arguments.overwrite + ["--retry-failed"] * arguments.retry_failed
+    store = _store_path(arguments.out)
+    return submit_job(arguments.file, store, arguments.profile, arguments.dry_run, passed)
+
+
+def _store_path(text: str) -> Path:
+    path = Path(text).expanduser()
+    if path.name in ("", ".."):
+        raise InputError(f"{text!r} cannot be a store. Name one, such as results.zarr.", "--out")
+    return path
+
+
+def _report_analyses(store: Path) -> None:
+    from hoqst_hpc.cli.plot import save_figure
+    from hoqst_hpc.store.reading import open_store
+
+    dataset = open_store(store)
+    for name in map(str, dataset.data_vars):
+        if name.endswith("_poor_fit") and (count := int(dataset[name].sum())):
+            print(
+                f"warning: {count:,} of {dataset[name].size:,} fits are poor; {name} says which. "
+                "Times spaced logarithmically, from well before the decay, fit best.",
+                file=sys.stderr,
+            )
+    figure = store.with_name(f"{store.name.removesuffix('.zarr')}.png")
+    try:
+        save_figure({"": dataset}, figure)
+    except InputError as error:  # The results are safe, so the run has not failed.
+        print(f"warning: no figure was drawn: {error.message}", file=sys.stderr)
+    else:
+        print(f"figure: {figure}", file=sys.stderr)

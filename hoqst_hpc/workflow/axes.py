@@ -1,0 +1,200 @@
+"""[parameters], [sweep] and [[cases]]: which values each parameter takes."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.model import expressions
+from hoqst_hpc.sweeps.limits import MAX_POINTS, check_points
+from hoqst_hpc.workflow.dimensions import OF_UNIT, PLAIN
+from hoqst_hpc.workflow.parameters import Parameters, Usage, under
+from hoqst_hpc.workflow.section import AUTOMATIC, SECTIONS, Section, shown
+
+CASE_LABEL = "name"
+_DIGITS = 12
+
+
+def read_values(section: Section, name: str, unit: str | None = None) -> list[Any]:
+    """Return the numbers of a list whose entries may be ranges, or of a single range."""
+    values = []
+    for key, entry in section.listed(name):
+        if isinstance(entry, Mapping):
+            values += _range(Section(entry, key, section.parameters), unit)
+        else:
+            values.append(section.evaluate(entry, key, unit))
+    return values
+
+
+def _range(section: Section, unit: str | None) -> list[float]:
+    section.only(("start", "stop", "num", "spacing"))
+    start, stop = section.number("start", unit), section.number("stop", unit)
+    count = section.integer("num", 1, MAX_POINTS)
+    if count == 1 and start != stop:
+        raise section.error("num", "one value cannot reach from start to stop. Use at least 2.")
+    spacings = ("linear", "log", "geometric")
+    if "spacing" not in section or section.choice("spacing", spacings) == "linear":
+        # Rounded, so that .sel(h=1.05) finds its point, and so does a finer grid on the same store.
+        size = max(abs(start), abs(stop)) or 1.0
+        decimals = _DIGITS - math.floor(math.log10(size))
+        return [round(value, decimals) + 0.0 for value in np.linspace(start, stop, count).tolist()]
+    if start * stop <= 0:
+        raise section.error(
+            "spacing",
+            f"a logarithmic range cannot reach from {start:g} to {stop:g}. Keep both ends on one "
+            "side of zero; to add zero, write [0, { start = ..., stop = ..., ... }].",
+        )
+    return [float(f"{value:.{_DIGITS}g}") for value in np.geomspace(start, stop, count)]
+
+
+class Axes:
+    """The values of the parameters as written, until their use shows which are numbers."""
+
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        self.spellings: dict[str, dict[str, str]] = {}
+        self.usage = Usage()
+        top = Section(document, "", Parameters({}, {})).only(SECTIONS)
+        self.defaults = self._scalars(top.table("parameters"))
+        self._cases = [self._scalars(case) for case in top.tables("cases")]
+        sweep = top.table("sweep")
+        self.in_cases = list(dict.fromkeys(name for case in self._cases for name in case))
+        self.swept = [*sweep.entries, *self.in_cases]
+        # The values of an axis may use parameters, but only those that no axis changes.
+        fixed = {name: value for name, value in self.defaults.items() if name not in self.swept}
+        self.fixed = Parameters(fixed, self.spellings, self.usage)
+        sweep = Section(sweep.entries, "sweep", self.fixed)
+        self._grid = {name: self._axis(sweep, name) for name in sweep.entries}
+        for index, case in enumerate(self._cases):
+            for name in self.in_cases:
+                case.setdefault(name, self._default_in_case(index, name))
+        check_points(math.prod(map(len, self._grid.values())) * max(1, len(self._cases)))
+
+    def representatives(self) -> Iterator[dict[str, Any]]:
+        """Yield points that between them show every use of a parameter and every input file.
+
+        Reading each one must fill in `usage`: an axis that has been used only as a number needs
+        no further value tried.
+        """
+        first = {name: values[0] for name, values in self._grid.items()}
+        tried: set[str] = set()
+        for case in self._cases or [{}]:
+            yield first | case
+        optional = {name for name, values in self._grid.items() if AUTOMATIC in values}
+        while tried != (varied := optional | self.usage.texts & self._grid.keys()):
+            tried = varied
+            names = [name for name in self._grid if name in varied]
+            for case in self._cases or [{}]:
+                for values in itertools.product(*(self._grid[name] for name in names)):
+                    yield first | dict(zip(names, values, strict=True)) | case
+
+    def grid(self) -> dict[str, list[Any]]:
+        return {name: self._settled(name, values) for name, values in self._grid.items()}
+
+    def cases(self) -> list[dict[str, Any]]:
+        columns = [self._settled(name, [c[name] for c in self._cases]) for name in self.in_cases]
+        return [dict(zip(self.in_cases, row, strict=True)) for row in zip(*columns, strict=True)]
+
+    def units(self) -> dict[str, str]:
+        """Return the unit of each swept number, from its use or from the quantities it is given."""
+        found = {}
+        for name in self.swept:
+            if self._is_number(name):
+                dimension = self.fixed.dimension(name) or PLAIN
+                by_value = next((unit for unit in OF_UNIT if OF_UNIT[unit] == dimension), "")
+                found[name] = self.usage.units.get(name) or by_value
+        return found
+
+    def resolved_defaults(self) -> dict[str, Any]:
+        """Return the used parameters that no axis changes, as numbers where they are constant."""
+        resolved = {}
+        for name, value in self.fixed.values.items():
+            if self._is_number(name) and not (isinstance(value, str) and expressions.names(value)):
+                resolved[name] = self.fixed.number(name)
+            elif name in self.usage.numbers | self.usage.texts:
+                resolved[name] = value
+        return resolved
+
+    def _is_number(self, name: str) -> bool:
+        return name in self.usage.numbers and name not in self.usage.texts
+
+    def _settled(self, name: str, values: list[Any]) -> list[Any]:
+        if not self._is_number(name):
+            return [value if isinstance(value, str) else shown(value) for value in values]
+        keys = self.spellings.get(name, {})
+        settled = []
+        for value in values:
+            if isinstance(value, str | bool):
+                with under(keys.get(str(value), f"sweep.{name}")):
+                    self._refuse_swept_names(value)
+                    value = self.fixed.number(value)
+            settled.append(value)
+        return settled
+
+    def _refuse_swept_names(self, value: Any) -> None:
+        for name in expressions.names(value) & set(self.swept) if isinstance(value, str) else ():
+            raise InputError(
+                f"{value!r} depends on {name}, which is swept too. Define a parameter that "
+                f"follows {name} under [parameters] alone."
+            )
+
+    def _scalars(self, section: Section) -> dict[str, Any]:
+        for name, value in section.entries.items():
+            _check_name(name, section.path(name))
+            self._take(name, value, section.path(name))
+        return dict(section.entries)
+
+    def _take(self, name: str, value: Any, key: str) -> None:
+        if not isinstance(value, str | int | float):
+            advice = " To sweep it, move it to [sweep]." if isinstance(value, list | dict) else ""
+            message = f"expected a number, text, true or false, got {shown(value)}.{advice}"
+            raise InputError(message, key)
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"expected a finite number, got {value}.", key)
+        if isinstance(value, str):
+            self.spellings.setdefault(name, {}).setdefault(value, key)
+
+    def _axis(self, sweep: Section, name: str) -> list[Any]:
+        if isinstance(table := sweep.entries[name], dict):
+            for key in table.keys() & SECTIONS.get(name, ()):  # TOML has nested a dotted key.
+                _check_name(f"{name}.{key}", sweep.path(f"{name}.{key}"))
+        _check_name(name, sweep.path(name))
+        if name in self.in_cases:
+            raise sweep.error(name, "[[cases]] give it values too. Keep it in one of the two.")
+        values = []
+        for key, entry in sweep.listed(name):
+            if isinstance(entry, Mapping):
+                values += _range(Section(entry, key, self.fixed), None)
+                for end in ("start", "stop"):
+                    self._take(name, entry[end], f"{key}.{end}")
+            else:
+                self._take(name, entry, key)
+                values.append(entry)
+        return values
+
+    def _default_in_case(self, index: int, name: str) -> Any:
+        if name == CASE_LABEL:
+            return f"case {index}"
+        if name not in self._cases[index] and name not in self.defaults:
+            raise InputError(
+                "other cases set this parameter and it has no default. Set it here too, or give "
+                "it a default under [parameters].",
+                f"cases[{index}].{name}",
+            )
+        return self.defaults.get(name)
+
+
+def _check_name(name: str, key: str) -> None:
+    if "." in name:
+        short = name.rsplit(".", 1)[1]
+        raise InputError(
+            f'only parameters can be varied. Write {name} = "{short}" in its own section, and '
+            f"give {short} its values here.",
+            key,
+        )
+    if not name.isidentifier():
+        raise InputError("a parameter's name has only letters, digits and underscores.", key)
+    if name in expressions.RESERVED or expressions.OPERATOR_NAME.fullmatch(name):
+        raise InputError(f"{name!r} already has a meaning in expressions. Rename it.", key)

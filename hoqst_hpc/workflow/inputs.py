@@ -1,0 +1,43 @@
+"""The files that a workflow names. Each is read once, so workers need not see or reread them."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hoqst_hpc.digest import digest
+from hoqst_hpc.workflow.parameters import under
+from hoqst_hpc.workflow.section import Section
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """What a file means. Equal contents compare equal, so that they can key a cache."""
+
+    digest: str
+    content: Any = field(compare=False)
+
+
+class Inputs:
+    """The input files of one workflow, by their names in it."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._files: dict[str, InputFile] = {}
+
+    def read(
+        self, section: Section, reader: Callable[[Path, str | None], Any], option: str
+    ) -> InputFile:
+        """Return the section's `file`, read with the text of its key `option`, if it has one."""
+        written, choice = section.text("file"), section.text(option, None)
+        name = written if choice is None else f"{written} ({choice})"
+        if name not in self._files:
+            with under(section.path("file")):
+                content = reader(self._folder / os.path.expanduser(written), choice)
+            summary = content if isinstance(content, list) else repr(content)
+            self._files[name] = InputFile(digest(summary), content)
+        return self._files[name]
+
+    def digests(self) -> dict[str, str]:
+        return {name: file.digest for name, file in self._files.items()}

@@ -1,0 +1,113 @@
+"""A workflow file as a study."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hoqst_hpc.errors import InputError, did_you_mean
+from hoqst_hpc.model.ising import Ising
+from hoqst_hpc.shipped import shipped
+from hoqst_hpc.sweeps.study import Study
+from hoqst_hpc.textfiles import read_toml
+from hoqst_hpc.workflow.analyses import assignment_of, read_analysis
+from hoqst_hpc.workflow.axes import CASE_LABEL, Axes
+from hoqst_hpc.workflow.inputs import Inputs
+from hoqst_hpc.workflow.overrides import apply_overrides
+from hoqst_hpc.workflow.recipe import Recipe
+from hoqst_hpc.workflow.section import SECTIONS, Section
+
+
+@dataclass(frozen=True)
+class Workflow:
+    """A study, the file it came from, and the Ising problems in it."""
+
+    path: Path
+    study: Study
+    problems: tuple[Ising, ...]
+
+    @contextlib.contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Add the file's name to errors about its keys, which come as its points are built."""
+        try:
+            yield
+        except InputError as error:
+            if re.split(r"[.\[]", error.key or "")[0] in SECTIONS and ":" not in str(error.key):
+                raise _in_file(error, self.path) from None
+            raise
+
+
+def load_workflow(file: str | os.PathLike[str], settings: Iterable[str] = ()) -> Workflow:
+    """Read a workflow by path or shipped name; `settings` are texts KEY=VALUE that change it."""
+    path, folder = _locate(os.fspath(file))
+    document = read_toml(path)
+    changed = apply_overrides(document, settings)
+    try:
+        axes = Axes(document)
+        recipe = Recipe(document, axes.defaults, axes.spellings, Inputs(folder))
+        readings = [recipe.read(point, axes.usage) for point in axes.representatives()]
+        grid, cases, units = axes.grid(), axes.cases(), axes.units()
+        tables = Section(document, "", axes.fixed).table("analysis")
+        analyses = {
+            name: read_analysis(tables.table(name), recipe, readings[0], grid, cases, units)
+            for name in tables.entries
+        }
+        _refuse_unused(axes, changed)
+        definition = _definition(recipe, axes)
+    except InputError as error:
+        raise _in_file(error, path) from None
+    study = Study(recipe, grid, cases, definition, units, assignment_of(readings) | analyses)
+    problems = dict.fromkeys(reading.ising for reading in readings if reading.ising is not None)
+    return Workflow(path, study, tuple(problems))
+
+
+def _in_file(error: InputError, path: Path) -> InputError:
+    return InputError(error.message, f"{path}: {error.key}" if error.key else str(path))
+
+
+def _locate(name: str) -> tuple[Path, Path]:
+    """Return the file, and the folder that paths in it start from."""
+    path = Path(os.path.expanduser(name))
+    for candidate in (path, Path(f"{path}.toml")):
+        if os.path.isfile(candidate):
+            return candidate, candidate.parent
+    workflows = shipped("workflows")
+    if name in workflows:
+        return workflows[name], Path()
+    if path.suffix or path.name != name:
+        return path, path.parent
+    raise InputError(
+        f"{name!r} is neither a file nor a shipped workflow. {did_you_mean(name, workflows)}"
+    )
+
+
+def _refuse_unused(axes: Axes, changed: list[str]) -> None:
+    used = axes.usage.numbers | axes.usage.texts
+    for name in [*changed, *axes.swept]:
+        if name in used or (name == CASE_LABEL and name in axes.in_cases):
+            continue
+        place = "cases" if name in axes.in_cases else "sweep"
+        homes = [section for section in ("system", "solver", "output") if name in SECTIONS[section]]
+        if homes and name in changed:
+            advice = f"Did you mean --set {homes[0]}.{name}=...?"
+        elif homes:
+            advice = f'Write {name} = "{name}" under [{homes[0]}].'
+        else:
+            advice = did_you_mean(name, used) if used else "Use it in a value, or remove it."
+        raise InputError(
+            f"nothing in the file uses a parameter {name!r}, so its value would change nothing. "
+            + advice,
+            f"--set {name}" if name in changed else f"{place}.{name}",
+        )
+
+
+def _definition(recipe: Recipe, axes: Axes) -> dict[str, Any]:
+    """Return the workflow in a form that a change of layout or of an unused value leaves alone."""
+    definition = {key: value for key, value in recipe.document.items() if value}
+    definition |= {"parameters": axes.resolved_defaults(), "files": recipe.inputs.digests()}
+    if isinstance(hamiltonian := definition.get("system", {}).get("hamiltonian"), str):
+        definition["system"] = definition["system"] | {"hamiltonian": " ".join(hamiltonian.split())}
+    return definition

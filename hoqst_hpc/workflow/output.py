@@ -1,0 +1,97 @@
+"""[solver] and [output]: how a point is solved, and what is kept of it."""
+
+from typing import Any
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.model.ising import Ising
+from hoqst_hpc.model.observables import (
+    Distribution,
+    Expectation,
+    Level,
+    Observable,
+    Population,
+    Probability,
+)
+from hoqst_hpc.workflow.axes import read_values
+from hoqst_hpc.workflow.ising_section import read_sample
+from hoqst_hpc.workflow.parameters import under
+from hoqst_hpc.workflow.section import Section, shown
+
+_SOLVER_TEXTS = ("method", "positivity")
+_SOLVER_NUMBERS = {
+    **dict.fromkeys(("tolerance", "levels", "trajectories", "seed", "target_stderr"), ""),
+    **dict.fromkeys(("coarse_graining_time", "memory_time"), "ns"),
+    "secular_tolerance": "",  # rad/ns, which no quantity is converted to
+}
+_KINDS = ("operator", "population", "level", "probability", "distribution", "success", "energy")
+
+
+def read_solver(section: Section) -> dict[str, Any]:
+    """Return the keywords of `Options` that the file sets."""
+    options = {"equation": section.text("equation")}
+    options |= {name: section.text(name) for name in _SOLVER_TEXTS if name in section}
+    for name, unit in _SOLVER_NUMBERS.items():
+        if section.is_set(name):
+            options[name] = section.number(name, unit)
+    return options
+
+
+def read_output(section: Section, problem: Ising | None) -> dict[str, Any]:
+    """Return the keywords of `Output` that the file sets."""
+    listed = section.table("observables")
+    output: dict[str, Any] = {
+        "observables": {name: _observable(listed, name, problem) for name in listed.entries},
+        "states": section.flag("states", False),
+    }
+    if problem is not None and not listed.entries:
+        output["observables"] = {"P_success": problem.success, "energy": problem.energy}
+    for name in ("samples", "keep_trajectories"):
+        if section.is_set(name):
+            output[name] = section.number(name, "")
+    if section.is_set("times"):
+        output["times"] = read_values(section, "times", "ns")
+    if "jumps" in section:
+        is_flag = section.raw("jumps") in ("true", "false") or isinstance(
+            section.raw("jumps"), bool
+        )
+        output["jumps"] = section.flag("jumps", False) if is_flag else section.number("jumps", "")
+    return output
+
+
+def _observable(listed: Section, name: str, problem: Ising | None) -> Observable:
+    if not isinstance(listed.entries[name], dict):
+        raise listed.error(
+            name,
+            f"got {shown(listed.entries[name])}. Say what it is: "
+            '{ operator = "Z0" }, { population = "01" } or { level = 0 }.',
+        )
+    section = listed.table(name).only((*_KINDS, "units"))
+    kinds = [kind for kind in _KINDS if kind in section]
+    if len(kinds) != 1:
+        raise InputError(f"give exactly one of: {', '.join(_KINDS)}.", section.key)
+    kind = kinds[0]
+    if kind == "operator":
+        return Expectation(section.operator(kind), section.text("units", Expectation.units))
+    section.refuse(["units"], "only an operator has units. Remove this key.")
+    if kind == "population":
+        return Population(read_state(section, kind, problem))
+    if kind == "level":
+        return Level(section.integer(kind, minimum=0))
+    if kind == "probability":
+        bitstrings = [section.as_text(value, key) for key, value in section.listed(kind)]
+        with under(section.path(kind)):
+            return Probability(bitstrings)
+    if not section.flag(kind, False):
+        raise section.error(kind, "write true, or remove the observable.")
+    if kind == "distribution":
+        return Distribution()
+    if problem is None:
+        raise section.error(kind, "this needs an Ising problem. Add a [problem] section.")
+    return problem.success if kind == "success" else problem.energy
+
+
+def read_state(section: Section, name: str, problem: Ising | None) -> str:
+    """Return a state given as text or, for an Ising problem, as a value of each variable."""
+    if problem is not None and isinstance(section.raw(name), dict):
+        return read_sample(section.table(name), problem)
+    return section.text(name)

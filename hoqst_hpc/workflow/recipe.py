@@ -1,0 +1,111 @@
+"""From a workflow's tables and the values at one point to the problem that is solved there."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.model.ising import Ising
+from hoqst_hpc.model.model import Model
+from hoqst_hpc.model.stages import Stage
+from hoqst_hpc.solvers.problem import Options, Output, Problem
+from hoqst_hpc.workflow.inputs import Inputs
+from hoqst_hpc.workflow.ising_section import read_problem, scaled
+from hoqst_hpc.workflow.noise import read_noise
+from hoqst_hpc.workflow.output import read_output, read_solver, read_state
+from hoqst_hpc.workflow.parameters import Parameters, Usage
+from hoqst_hpc.workflow.section import SECTIONS, Section
+from hoqst_hpc.workflow.timeline import read_energies, read_stages
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The keywords of `Model`, `Options` and `Output` at one point."""
+
+    model: dict[str, Any]
+    options: dict[str, Any]
+    output: dict[str, Any]
+    ising: Ising | None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Builds the problem of any point. It travels to the workers, input files included."""
+
+    document: Mapping[str, Any]
+    defaults: Mapping[str, Any]
+    spellings: Mapping[str, Mapping[str, str]]
+    inputs: Inputs
+
+    def __call__(self, /, **point: Any) -> Problem:
+        reading = self.read(point)
+        try:
+            model = Model(**reading.model)
+            return Problem(model, Options(**reading.options), Output(**reading.output))
+        except InputError as error:
+            raise InputError(error.message, self._key_in_file(error.key)) from None
+
+    def top(self, point: Mapping[str, Any], usage: Usage | None = None) -> Section:
+        """Return the whole file as it reads at a point."""
+        parameters = Parameters({**self.defaults, **point}, self.spellings, usage)
+        return Section(self.document, "", parameters)
+
+    def read(self, point: Mapping[str, Any], usage: Usage | None = None) -> Reading:
+        top = self.top(point, usage)
+        system = top.table("system")
+        stages = read_stages(top)
+        energy_unit = system.text("energy_unit", "GHz")
+        model = {
+            "stages": stages,
+            "schedule": read_energies(top.table("schedule"), self.inputs),
+            "noise": [read_noise(noise, self.inputs, energy_unit) for noise in top.tables("noise")],
+            "energy_unit": energy_unit,
+            "qubits": system.number("qubits", "", None),
+        }
+        ising = None
+        if "problem" in top:
+            ising = read_problem(top.table("problem"), self.inputs)
+            _check_annealer(top, ising, model)
+            model["hamiltonian"] = scaled(ising, top.table("problem")).hamiltonian
+        else:
+            model["hamiltonian"] = system.operator("hamiltonian")
+        from_the_start = ising is not None and "initial" not in system
+        model["initial"] = "ground" if from_the_start else read_state(system, "initial", ising)
+        options, output = read_solver(top.table("solver")), read_output(top.table("output"), ising)
+        model["parameters"] = top.parameters.numbers
+        return Reading(model, options, output, ising)
+
+    def _key_in_file(self, key: str | None) -> str | None:
+        """The Python API names arguments; in a file they stand in sections."""
+        argument = re.match(r"\w*", key or "")[0]  # type: ignore[index]
+        if argument == "hamiltonian" and "problem" in self.document:
+            return "problem"
+        homes = (name for name in ("system", "solver", "output") if argument in SECTIONS[name])
+        return next((f"{home}.{key}" for home in homes), key)
+
+
+def _check_annealer(top: Section, ising: Ising, model: dict[str, Any]) -> None:
+    system = top.table("system")
+    system.refuse(["hamiltonian"], "[problem] gives the Hamiltonian. Remove one of the two.")
+    if model["schedule"] is None:
+        raise top.error(
+            "schedule",
+            'a [problem] needs one. Add [schedule] with builtin = "dwave-two" or a file.',
+        )
+    if model["qubits"] not in (None, ising.qubits):
+        raise system.error(
+            "qubits", f"got {model['qubits']}, but the problem has {ising.qubits}. Remove this key."
+        )
+    model["qubits"] = ising.qubits
+    if "initial" not in system and (s := _first_s(model["stages"][0])) != 0:
+        raise system.error(
+            "initial",
+            f"an anneal that starts at s = {s:g} needs its initial state. Give a bit string, each "
+            'variable\'s value as in { a = 1, b = -1 }, or "ground".',
+        )
+
+
+def _first_s(stage: Stage) -> float:
+    s = stage.controls.get("s", 0)
+    return s[0] if isinstance(s, list | tuple) else s

@@ -1,0 +1,80 @@
+"""[schedule] and [[stages]]: the energies a(s) and b(s), and the course of the controls."""
+
+import functools
+from typing import Any
+
+from hoqst_hpc.errors import InputError, checked_number
+from hoqst_hpc.model.anneal import NS_PER_US, anneal_stages
+from hoqst_hpc.model.schedule import BUILTIN_NAMES, Schedule
+from hoqst_hpc.model.stages import Stage
+from hoqst_hpc.workflow.dimensions import OF_UNIT, PLAIN
+from hoqst_hpc.workflow.inputs import InputFile, Inputs
+from hoqst_hpc.workflow.parameters import under
+from hoqst_hpc.workflow.schedule_file import DWAVE_SCALE, read_schedule_table
+from hoqst_hpc.workflow.section import Section, shown
+
+
+def read_energies(section: Section, inputs: Inputs) -> Schedule | None:
+    """Return the schedule that defines a(s) and b(s), if there is one."""
+    if "file" in section:
+        section.refuse(["builtin"], "the file is the schedule. Remove one of the two.")
+        scale = section.number("scale", "", DWAVE_SCALE)
+        scale = checked_number(scale, section.path("scale"), above=0)
+        return _from_file(inputs.read(section, read_schedule_table, "sheet"), scale)
+    section.refuse(("sheet", "scale"), "this applies to a schedule `file` only. Remove it.")
+    if "builtin" not in section:
+        return None
+    return Schedule.builtin(section.choice("builtin", BUILTIN_NAMES))
+
+
+def read_stages(top: Section) -> list[Stage]:
+    """Return the stages, from [[stages]] or from `anneal_schedule`."""
+    schedule = top.table("schedule")
+    if "anneal_schedule" in schedule:
+        top.refuse(["stages"], "`anneal_schedule` stands for the stages. Remove one of the two.")
+        points = [_point(schedule, key, entry) for key, entry in schedule.listed("anneal_schedule")]
+        with under(schedule.key):
+            return anneal_stages(points)
+    stages = [_stage(section) for section in top.tables("stages")]
+    if not stages:
+        raise top.error(
+            "stages",
+            "the file does not say how long to run. Add [[stages]] with a `duration`, or "
+            "`anneal_schedule` under [schedule].",
+        )
+    return stages
+
+
+@functools.lru_cache(maxsize=16)
+def _from_file(file: InputFile, scale: float) -> Schedule:
+    s, big_a, big_b = file.content
+    return Schedule.from_table(s, scale * big_a, scale * big_b)
+
+
+def _stage(section: Section) -> Stage:
+    controls = section.table("controls")
+    return Stage(
+        section.number("duration", "ns"),
+        {name: controls.numbers(name, "" if name == "s" else None) for name in controls.entries},
+        section.operator("pulse") if "pulse" in section else None,
+    )
+
+
+def _point(section: Section, key: str, entry: Any) -> tuple[float, float]:
+    """Return a time in µs and s. Here alone a plain number is in µs, as it is for D-Wave."""
+    if not isinstance(entry, list) or len(entry) != 2:
+        raise InputError(
+            f"expected a point [t, s], got {shown(entry)}. Write [[0, 0], [20, 1]].", key
+        )
+    written = entry[0]
+    time = section.evaluate(written, f"{key}[0]", None)
+    if isinstance(written, str):
+        with under(f"{key}[0]"):
+            dimension = section.parameters.dimension(written, strict=True)
+            if dimension not in (PLAIN, OF_UNIT["ns"]):
+                raise InputError(f'{written!r} is not a time. Write it in µs, or as "500 ns".')
+        if dimension == PLAIN:
+            section.parameters.note_unit(written, "µs")
+        else:
+            time /= NS_PER_US
+    return time, section.evaluate(entry[1], f"{key}[1]", "")
