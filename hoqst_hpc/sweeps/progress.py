@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-import time
+from time import monotonic
 
 _BAR_WIDTH = 24
 _REDRAW_SECONDS = 0.2
@@ -17,7 +17,7 @@ class Progress:
         notebook = type(sys.stderr).__module__.startswith("ipykernel")
         self._in_place = notebook or sys.stderr.isatty()
         self._columns = 100 if notebook else shutil.get_terminal_size().columns - 1
-        self._start = time.monotonic()
+        self._start = monotonic()
         self._due = 0.0
         self._work_began: float | None = None
         self._logged_status = ""
@@ -26,7 +26,7 @@ class Progress:
     def update(self, finished: float, failed: int, status: str = "") -> None:
         """Take this run's counts; unfinished ensembles make `finished` fractional."""
         self._state = (finished, failed, status)
-        elapsed = time.monotonic() - self._start
+        elapsed = monotonic() - self._start
         if not finished and status:
             self._work_began = elapsed  # time in the queue says nothing about the pace
         news = status and not self._logged_status and elapsed > _FIRST_LOG_SECONDS
@@ -41,7 +41,7 @@ class Progress:
 
     def _show(self, *, last: bool = False) -> None:
         finished, failed, status = self._state
-        elapsed = time.monotonic() - self._start
+        elapsed = monotonic() - self._start
         share = (self._stored + finished) / self._total
         parts = [
             f"{int(100 * share):3d}% {self._stored + int(finished):,}/{self._total:,} points",

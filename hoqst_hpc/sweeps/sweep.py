@@ -192,7 +192,7 @@ def _model_digests(study: Study, axes: Axes, store: Path | None) -> dict[str, st
     """Digest the models at some points, the store's among them: `build` may read files."""
     probes = itertools.islice(Prober(study, axes).problems(0), _MODELS_REMEMBERED)
     found = {
-        json.dumps(axes.parameters(point), sort_keys=True): digest(problem.model)
+        json.dumps(axes.parameters(point), sort_keys=True): _digest_inputs(problem)
         for point, problem in probes
     }
     if store and is_store(store):
@@ -200,5 +200,12 @@ def _model_digests(study: Study, axes: Axes, store: Path | None) -> dict[str, st
             if name not in found:
                 # A point that no longer builds belongs to another study, which is refused anyway.
                 with contextlib.suppress(Exception):
-                    found[name] = digest(study.build(**json.loads(name)).model)
+                    found[name] = _digest_inputs(study.build(**json.loads(name)))
     return found
+
+
+def _digest_inputs(problem: Problem) -> str:
+    """Leave out what a model derives from its arguments: that may round otherwise elsewhere."""
+    model = problem.model
+    arguments = [getattr(model, name) for name in inspect.signature(Model).parameters]
+    return digest([arguments, problem.output.observables])

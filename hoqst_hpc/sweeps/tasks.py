@@ -132,12 +132,14 @@ class Recipe:
 def run_units(recipe: Recipe, units: Iterable[Unit]) -> Result:
     start, result, queue = time.perf_counter(), Result(), deque(units)
     deadline = start + _OVERDUE_SECONDS
-    while queue and time.perf_counter() < deadline:
+    while queue:
         unit = queue.popleft()
         if isinstance(unit, Group):
             _run_group(recipe, unit, result, deadline)
         else:
             _run_batches(recipe, unit, result, deadline)
+        if time.perf_counter() > deadline:
+            break
     result.leftover += queue
     result.seconds = time.perf_counter() - start
     return result
