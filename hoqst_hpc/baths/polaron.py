@@ -29,7 +29,7 @@ class Quadrature(TemporalBath):
 
     @property
     def _accuracy(self) -> float:
-        return 10 * self.source._accuracy
+        return max(1e-11, 10 * self.source._accuracy)
 
     def _correlation_table(self) -> Piecewise:
         return self.table

@@ -27,16 +27,25 @@ def timescales(bath: Bath, duration: float) -> Timescales:
     if not isinstance(bath, Bath):
         raise InputError(f"expected a bath with a correlation function, got {bath!r}.", "bath")
     duration = checked_number(duration, "duration", minimum=0)
-    rate, moment = _integrals(bath)
+    rate, _, moment = _integrals(bath)
     if rate == 0:
         return Timescales(math.inf, 0.0)
-    first_moment = float(moment(min(duration, moment.edges[-1]))) if duration else 0.0
-    return Timescales(1 / rate, max(first_moment, 0.0) / rate)
+    return Timescales(1 / rate, _up_to(moment, duration) / rate)
+
+
+def rate_within(bath: Bath, duration: float) -> float:
+    """Return the part of 1/τ_SB that builds up within `duration` ns."""
+    return _up_to(_integrals(bath)[1], duration)
 
 
 @lru_cache(CACHED_BATHS)
-def _integrals(bath: Bath) -> tuple[float, Piecewise]:
-    """Return ∫|C|, and ∫t|C| as a function of its upper limit."""
+def _up_to(integral: Piecewise, duration: float) -> float:
+    return max(float(integral(min(duration, integral.edges[-1]))), 0.0) if duration else 0.0
+
+
+@lru_cache(CACHED_BATHS)
+def _integrals(bath: Bath) -> tuple[float, Piecewise, Piecewise]:
+    """Return ∫|C| over all time, then ∫|C| and ∫t|C| as functions of their upper limit."""
 
     def size(t: np.ndarray) -> np.ndarray:
         values = bath.correlation(t)
@@ -48,4 +57,4 @@ def _integrals(bath: Bath) -> tuple[float, Piecewise]:
         # |C| has a kink wherever C passes through 0, and an estimate needs only a few digits.
         table = rough.best
     moment = Piecewise(table.edges, table.nodes * table.values).antiderivative()
-    return float(table.integrals().sum()), moment
+    return float(table.integrals().sum()), table.antiderivative(), moment

@@ -1,0 +1,100 @@
+"""The coarse-grained master equation of Mozgunov and Lidar.
+
+Its dissipator, Lamb shift included, is X + X† with X = ∫∫ C(t₂ - t₁) [A(t₁) ρ, A(t₂)] / T_a over
+t₁ < t₂, both within T_a/2 of t and inside the evolution. Of all pairs closer than T_a, those are
+the ones with t₂ < t + T_a/2, less the ones with t₁ < t - T_a/2: a difference of two running
+integrals, whose cost does not grow with T_a.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from hoqst_hpc.baths.gauss import GaussRule
+from hoqst_hpc.equations.memory.convolution import Convolution
+from hoqst_hpc.equations.memory.frame import Frame
+from hoqst_hpc.equations.memory.kernel import future_kernel, past_kernel
+from hoqst_hpc.equations.memory.mesh import Features, Mesh
+from hoqst_hpc.equations.memory.panels import PANEL, integration_errors, mix
+from hoqst_hpc.equations.memory.terms import Terms, without_lamb_shift
+from hoqst_hpc.equations.validity import default_coarse_graining_time
+from hoqst_hpc.model.model import Model
+
+# A product of two of a panel's polynomials needs twice the nodes.
+_PRODUCT = GaussRule(2 * PANEL.order)
+_TO_PRODUCT = PANEL.interpolation(_PRODUCT.nodes)
+
+
+class CoarseGrained:
+    """The dissipator of channel number `index`, averaged over `window` ns."""
+
+    def __init__(self, model: Model, index: int, window: float | None, accuracy: float) -> None:
+        self.index = index
+        self.channel = model.segments[0].channels[index]
+        self.window = window = window or default_coarse_graining_time(model, index)
+        # An error in a running integral stays in the dissipator for the rest of the evolution.
+        self.persistence = max(1.0, model.duration / window)
+        reach = min(window, model.duration)
+        self.past = past_kernel(self.channel.bath, reach, accuracy)
+        self.future = future_kernel(self.channel.bath, reach, accuracy)
+        half = window / 2
+        self.features = Features(
+            self.past.rise_time, after=(0.0, -half), before=(0.0, half), kinks=(-window, window)
+        )
+
+    def terms(self, frame: Frame) -> Iterator[Terms]:
+        mesh, size = frame.mesh, frame.mesh.model.dimension
+        couplings = partial(frame.couplings, self.index)
+        past = enumerate(Convolution(mesh, self.past, couplings))
+        future = enumerate(Convolution(mesh, self.future, couplings))
+        entered = _RunningIntegral(mesh, ((memory, couplings(k)) for k, (memory,) in past))
+        left = _RunningIntegral(mesh, ((couplings(k), memory) for k, (memory,) in future))
+        for start, width in zip(mesh.starts, mesh.widths, strict=True):
+            times = PANEL.on(start, start + width)
+            pairs = entered.up_to(times + self.window / 2)
+            pairs -= left.up_to(times - self.window / 2)
+            pairs = pairs.reshape(-1, size, size, size, size) / self.window
+            drift = np.einsum("nabca->ncb", pairs)
+            superoperator = pairs.transpose(0, 1, 4, 2, 3).reshape(-1, size**2, size**2)
+            drift = drift if self.channel.lamb_shift else without_lamb_shift(drift)
+            yield Terms(drift, superoperator=superoperator)
+        frame.errors += (entered.errors + left.errors) * [1, self.persistence]
+
+
+class _RunningIntegral:
+    """∫₀ᵗ Σ_α first_α ⊗ second_α, for times that only move forward."""
+
+    def __init__(self, mesh: Mesh, factors: Iterator[tuple[np.ndarray, np.ndarray]]) -> None:
+        self.mesh = mesh
+        self.factors = factors
+        self.errors = np.zeros((len(mesh), 2))
+        self.panel = -1
+        entries = mesh.model.dimension**2
+        self.before = np.zeros((entries, entries), complex)
+        self.integrand = np.zeros((_PRODUCT.order, entries, entries), complex)
+
+    def up_to(self, times: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(times), *self.before.shape), complex)
+        panels = np.searchsorted(self.mesh.starts, times, "right") - 1
+        for panel in np.unique(panels[panels >= 0]):
+            while self.panel < panel:
+                self._advance()
+            inside = panels == panel
+            places = 2 * (times[inside] - self.mesh.starts[panel]) / self.mesh.widths[panel] - 1
+            weights = _PRODUCT.integration(places.clip(-1, 1))
+            result[inside] = self.before + mix(weights, self.integrand)
+        return result
+
+    def _advance(self) -> None:
+        self.before = self.before + mix(_PRODUCT.weights, self.integrand)
+        self.panel += 1
+        width = self.mesh.widths[self.panel]
+        factors = next(self.factors)
+        first, second = (
+            mix(_TO_PRODUCT, f).reshape(_PRODUCT.order, f.shape[1], -1) for f in factors
+        )
+        self.integrand = (first.swapaxes(1, 2) * (width / 2)) @ second
+        sizes = [np.abs(factor).max() for factor in factors]
+        for factor, other in zip(factors, sizes[::-1], strict=True):
+            self.errors[self.panel] += integration_errors(factor, width * other)

@@ -1,0 +1,1 @@
+"""What the Redfield, coarse-grained and universal Lindblad equations share."""

@@ -1,0 +1,184 @@
+"""Cutting an evolution into panels on which everything is a polynomial."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hoqst_hpc.equations.memory.panels import PANEL, dagger
+from hoqst_hpc.errors import SolverError
+from hoqst_hpc.model.model import Model
+from hoqst_hpc.model.segment import Segment
+
+MAX_PANELS = 2_000_000
+
+# Where a stretch between two knots is sampled: nearly at its ends, but never on a jump.
+_SAMPLES = (1 - np.cos(np.pi * (np.arange(9) + 0.5) / 9)) / 2
+_DEGREE = PANEL.order - 2
+_GRADING = 5.0
+
+
+@dataclass(frozen=True)
+class Features:
+    """Where a kink in the model shows in an equation's terms.
+
+    The terms change within `rise_time` after each lag in `after` and before each in `before`, and
+    have only a kink at those in `kinks`.
+    """
+
+    rise_time: float
+    after: tuple[float, ...] = (0.0,)
+    before: tuple[float, ...] = ()
+    kinks: tuple[float, ...] = ()
+
+
+class Mesh:
+    """Panels in order of time. Each lies in one segment; one of zero duration has none."""
+
+    def __init__(self, model: Model, edges: Sequence[np.ndarray]) -> None:
+        self.model = model
+        self.edges = edges
+        counts = [len(local) - 1 for local in edges]
+        self.offsets = np.concatenate([[0], np.cumsum(counts)])
+        self.segments = np.repeat(np.arange(len(edges)), counts)
+        self.local_starts = np.concatenate([local[:-1] for local in edges])
+        self.widths = np.concatenate([np.diff(local) for local in edges])
+        self.starts = np.array(model.starts)[self.segments] + self.local_starts
+
+    def __len__(self) -> int:
+        return len(self.widths)
+
+    def locate(self, time: float) -> tuple[int, float]:
+        """Return the panel of a time and its place in [-1, 1]; len(self) after a last pulse."""
+        segment, local = self.model.locate(time)
+        edges = self.edges[segment]
+        if len(edges) == 1:
+            return len(self), 1.0
+        within = int(np.searchsorted(edges[1:-1], local, "right"))
+        panel = int(self.offsets[segment]) + within
+        return panel, 2 * (local - edges[within]) / self.widths[panel] - 1
+
+    def split(self, pieces: np.ndarray) -> "Mesh":
+        """Cut each panel into so many equal ones."""
+        _require_affordable(pieces.sum())
+        parts = np.split(pieces, self.offsets[1:-1])
+        return Mesh(self.model, [_divided(*both) for both in zip(self.edges, parts, strict=True)])
+
+
+def first_mesh(model: Model, features: Sequence[Features], rate: float, tolerance: float) -> Mesh:
+    """Return a mesh that is likely to meet the tolerance, if `rate` bounds the dissipator."""
+    pairs = list(zip(model.starts, model.segments, strict=True))
+    knots = np.unique(np.concatenate([start + segment.knots for start, segment in pairs]))
+    profiles = [_density(segment, rate, tolerance) for segment in model.segments]
+    edges, total = [], 0.0
+    for (start, segment), (times, density) in zip(pairs, profiles, strict=True):
+        if not segment.duration:
+            edges.append(np.zeros(1))
+            continue
+        # A long stretch is cut where it was sampled, so that each part has its own panel width.
+        long = np.diff(times, prepend=0) * density > 16
+        cuts = _with(segment.knots, np.concatenate([segment.table_rows, times[long]]))
+        for feature in features:
+            cuts = _with(cuts, _graded(knots - start, feature, segment.duration, times, density))
+        grid = np.union1d(times, cuts)
+        on_grid = np.interp(grid, times, density)
+        highest = np.maximum.reduceat(
+            np.maximum(on_grid[:-1], on_grid[1:]), np.searchsorted(grid, cuts[:-1])
+        )
+        pieces = np.ceil(np.diff(cuts) * highest).clip(1)
+        total += pieces.sum()
+        _require_affordable(total)
+        edges.append(_divided(cuts, pieces.astype(int)))
+    return Mesh(model, edges)
+
+
+def _require_affordable(panels: float) -> None:
+    if panels > MAX_PANELS:
+        raise SolverError(
+            f"this equation follows every oscillation and would need {panels:.2g} steps or more; "
+            f"the limit is {MAX_PANELS:.0e}. Shorten the evolution, or use 'ame' or "
+            "'one_sided_ame', which step over them."
+        )
+
+
+def _divided(edges: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    counts = np.concatenate([[0], np.cumsum(pieces)])
+    return np.unique(np.interp(np.arange(counts[-1] + 1), counts, edges))
+
+
+def _with(cuts: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Add the times that lie inside and differ from the others by more than rounding."""
+    more = np.unique(more[(more > 0) & (more < cuts[-1])])
+    after = np.searchsorted(cuts, more)
+    gaps = np.minimum(cuts[after] - more, more - cuts[after - 1])
+    return np.union1d(cuts, more[np.minimum(gaps, np.diff(more, prepend=0)) > 1e-11 * cuts[-1]])
+
+
+def _graded(
+    knots: np.ndarray, feature: Features, duration: float, times: np.ndarray, density: np.ndarray
+) -> np.ndarray:
+    """Return the cuts that a feature needs in a segment, given all knots in its local time."""
+    first = 2 * feature.rise_time
+    steps = first * _GRADING ** np.arange(max(0, math.ceil(math.log(duration / first, _GRADING))))
+    cuts = [knots + lag for lag in (*feature.kinks, *feature.after, *feature.before)]
+    for lags, side, room in (
+        (feature.after, 1, np.diff(knots, append=np.inf)),
+        (feature.before, -1, np.diff(knots, prepend=-np.inf)),
+    ):
+        for lag in lags:
+            width = np.minimum(room, 1 / np.interp(knots + lag, times, density))
+            cuts.append((knots[:, None] + lag + side * steps)[2 * steps < width[:, None]])
+    return np.concatenate(cuts)
+
+
+def _density(segment: Segment, rate: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return sample times, and how many panels a nanosecond needs at each."""
+    if not segment.duration:
+        return np.zeros(0), np.zeros(0)
+    knots = segment.knots
+    times = knots[:-1, None] + np.diff(knots)[:, None] * _SAMPLES
+    blocks = np.array_split(
+        times, min(len(times), 1 + times.size * segment.hamiltonian.dimension**2 // 2**18)
+    )
+    density = np.concatenate([_needed(segment, block, rate, tolerance) for block in blocks])
+    return times.ravel(), np.maximum(density.ravel(), 1 / segment.duration / 2)
+
+
+def _needed(segment: Segment, times: np.ndarray, rate: float, tolerance: float) -> np.ndarray:
+    hamiltonians = segment.hamiltonian(times)
+    energies, bases = np.linalg.eigh(hamiltonians)
+    frequencies = np.abs(energies[..., None] - energies[..., None, :])
+
+    def entries(matrices: np.ndarray) -> np.ndarray:
+        return np.abs(dagger(bases) @ matrices @ bases)
+
+    def resolving(oscillating: np.ndarray, excess: np.ndarray | float) -> np.ndarray:
+        # Over a panel of width h, e^{iωt} has Legendre coefficients below (e ω h / 4n)^n.
+        return oscillating * np.e / (4 * _DEGREE) * np.minimum(excess, 1e12) ** (1 / _DEGREE)
+
+    reach, rates = np.zeros_like(frequencies), np.full(times.shape, rate)
+    for channel in segment.channels:
+        for operator in channel.operators:
+            reach = np.maximum(reach, _relative(entries(operator(times))))
+    for jump in segment.jumps:
+        sizes = entries(jump(times))
+        reach = np.maximum(reach, _relative(sizes))
+        rates += np.linalg.norm(sizes, 2, axis=(-2, -1)) ** 2
+    operators = resolving(frequencies, reach / tolerance).max(axis=(-2, -1))
+    # The dissipator multiplies two operators, so it oscillates twice as fast, but only a little.
+    main = (frequencies * reach**0.125).max(axis=(-2, -1))
+    swing = rates / np.maximum(main, 1e-300 + rates / 10)
+    products = resolving(2 * main, 1 + swing / tolerance)
+    steps = np.maximum(np.diff(times), 1e-300)[..., None, None]
+    slopes = np.diff(hamiltonians, axis=1) / steps
+    slopes = entries(np.concatenate([slopes, slopes[:, -1:]], axis=1))
+    # The propagator is a series in how much H changes over a panel, which must converge.
+    change = np.sqrt(np.linalg.norm(slopes, axis=(-2, -1)).max(axis=1, keepdims=True) / 4)
+    rough = np.maximum.reduce(np.broadcast_arrays(operators, products, change, rates / 2))
+    swing = slopes / np.maximum(rough, 1 / segment.duration)[..., None, None] ** 2 / PANEL.order
+    return np.maximum(rough, resolving(frequencies, swing / tolerance).max(axis=(-2, -1)))
+
+
+def _relative(sizes: np.ndarray) -> np.ndarray:
+    return sizes / np.maximum(sizes.max(axis=(-2, -1), keepdims=True), 1e-300)

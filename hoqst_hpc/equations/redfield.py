@@ -1,0 +1,42 @@
+"""The Redfield equation in time form (TCL2).
+
+dρ/dt = -i[H, ρ] - Σ_α ([A_α, Λ_α ρ] + h.c.), with
+Λ_α(t) = Σ_β ∫ C_αβ(t - s) U(t, s) A_β(s) U†(t, s) ds over the past. With the couplings of the
+polaron frame it is the PTRE.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from hoqst_hpc.equations.memory.convolution import Convolution
+from hoqst_hpc.equations.memory.frame import Frame
+from hoqst_hpc.equations.memory.kernel import past_kernel
+from hoqst_hpc.equations.memory.mesh import Features
+from hoqst_hpc.equations.memory.terms import Terms, sandwich, summed_products, without_lamb_shift
+from hoqst_hpc.model.model import Model
+
+
+class Redfield:
+    """The dissipator of channel number `index`, which remembers the last `window` ns."""
+
+    def __init__(self, model: Model, index: int, window: float | None, accuracy: float) -> None:
+        self.index = index
+        self.channel = model.segments[0].channels[index]
+        window = min(window or model.duration, model.duration)
+        self.kernel = past_kernel(self.channel.bath, window, accuracy)
+        kinks = (window,) if window < model.duration else ()
+        self.features = Features(self.kernel.rise_time, kinks=kinks)
+
+    def memories(self, frame: Frame) -> Iterator[np.ndarray]:
+        """Yield Λ in the interaction picture, as (node, operator, row, column), for each panel."""
+        for (memory,) in Convolution(frame.mesh, self.kernel, partial(frame.couplings, self.index)):
+            yield memory
+
+    def terms(self, frame: Frame) -> Iterator[Terms]:
+        for panel, memory in enumerate(self.memories(frame)):
+            couplings = frame.couplings(self.index, panel)
+            drift = summed_products(couplings, memory)
+            drift = drift if self.channel.lamb_shift else without_lamb_shift(drift)
+            yield sandwich(memory, couplings, drift)
