@@ -1,0 +1,74 @@
+"""Users' matrices in one form: dense while small, CSR when large, and real where possible."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hoqst_hpc.errors import InputError
+
+Matrix = Any  # np.ndarray or sparse.csr_array
+DENSE_UP_TO = 128
+
+
+def is_matrix(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        rows = [row for row in value if isinstance(row, list | tuple | np.ndarray)]
+        return len(rows) == len(value) > 0 and all(
+            isinstance(entry, int | float | complex | np.number) for row in rows for entry in row
+        )
+    return isinstance(value, np.ndarray) or sparse.issparse(value) or hasattr(value, "data_as")
+
+
+def as_array(value: Any) -> Matrix:
+    """Copy a dense or sparse array or a QuTiP `Qobj`, and check that it holds finite numbers."""
+    if hasattr(value, "data_as"):
+        value = value.to("csr").data_as("csr_matrix")
+    try:
+        kind = sparse.csr_array if sparse.issparse(value) else np.array
+        array = kind(value, dtype=complex, copy=True)
+    except (TypeError, ValueError):
+        raise InputError(f"expected an array of numbers, got {value!r:.80}.") from None
+    if not np.isfinite(entries(array)).all():
+        raise InputError("the array holds NaN or infinity; every entry must be finite.")
+    return array
+
+
+def as_matrix(value: Any, dimension: int) -> Matrix:
+    matrix = as_array(value)
+    if matrix.shape != (dimension, dimension):
+        raise InputError(
+            f"the matrix has shape {matrix.shape}, but the system has dimension {dimension}. "
+            f"Give a {dimension} x {dimension} matrix, or change the qubits or the initial state."
+        )
+    return tidy(matrix)
+
+
+def tidy(matrix: Matrix) -> Matrix:
+    if sparse.issparse(matrix):
+        matrix = matrix.toarray() if matrix.shape[0] <= DENSE_UP_TO else sparse.csr_array(matrix)
+    if np.iscomplexobj(matrix) and not entries(matrix).imag.any():
+        return matrix.real.copy()
+    return matrix
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def entries(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def largest_entry(matrix: Matrix) -> float:
+    return float(np.abs(entries(matrix)).max(initial=0.0))
+
+
+def zeros(dimension: int) -> Matrix:
+    shape = (dimension, dimension)
+    return np.zeros(shape) if dimension <= DENSE_UP_TO else sparse.csr_array(shape)
+
+
+def dagger(matrices: np.ndarray) -> np.ndarray:
+    """Return the adjoint of each matrix in a dense stack."""
+    return matrices.conj().swapaxes(-1, -2)

@@ -1,0 +1,260 @@
+"""The model: a Hamiltonian, an initial state, a timeline and noise."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hoqst_hpc.baths.base import Bath
+from hoqst_hpc.errors import InputError, checked_integer, did_you_mean
+from hoqst_hpc.model import expressions
+from hoqst_hpc.model.binding import bind
+from hoqst_hpc.model.matrices import Matrix, is_matrix, largest_entry
+from hoqst_hpc.model.noise import Noise, ReadNoise, read_noise
+from hoqst_hpc.model.operators import Operator, Scope
+from hoqst_hpc.model.polaron import qubit_bit, to_polaron_frame
+from hoqst_hpc.model.schedule import Schedule
+from hoqst_hpc.model.segment import Channel, Fluctuation, Segment
+from hoqst_hpc.model.stages import Span, Stage, timeline
+from hoqst_hpc.model.states import NAMED_STATES, read_state
+from hoqst_hpc.units import TWO_PI
+
+MAX_QUBITS = 20
+ENERGY_UNITS = {"GHz": TWO_PI, "rad/ns": 1.0}
+
+
+class Model:
+    """What is simulated. The equation is not part of it, and it does not change once built.
+
+    Args:
+        hamiltonian: a Pauli expression such as `"-a(s)*X0 + b(s)*Z0"`; a matrix (dense, sparse or
+            a QuTiP `Qobj`); a function that returns a matrix; or a list of those and of
+            `(coefficient, operator)` pairs. A coefficient is a number, an expression or a function.
+            A function's arguments are named `t` (ns) or after controls, as in `lambda s: 1 - s`.
+        initial: one of `01+-` for each qubit, `"ground"`, `"gibbs"`, a ket or a density matrix.
+        stages: a list of `Stage`, or just a duration.
+        noise: a `Noise`, or a list of them.
+        qubits: needed only where neither the initial state nor a matrix shows the size.
+        schedule: what `a(s)` and `b(s)` mean: a `Schedule` or the name of a built-in one.
+        parameters: values of the names in expressions.
+        energy_unit: `"GHz"` (E/h, multiplied by 2π inside) or `"rad/ns"`, for the Hamiltonian
+            and for the amplitudes of fluctuators.
+
+    >>> Model("-(1 - s)*X0 - s*Z0", initial="+", stages="2 us").duration
+    2000.0
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Any,
+        initial: Any,
+        stages: Sequence[Stage] | Stage | float | str,
+        noise: Sequence[Noise] | Noise = (),
+        *,
+        qubits: int | None = None,
+        schedule: Schedule | str | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        energy_unit: str = "GHz",
+    ) -> None:
+        if not isinstance(stages, list | tuple):
+            stages = [stages if isinstance(stages, Stage) else Stage(stages)]  # type: ignore[arg-type]
+        self.hamiltonian = hamiltonian
+        self.stages = tuple(stages)
+        self.noise = tuple(noise) if isinstance(noise, list | tuple) else (noise,)
+        self.parameters = _checked_parameters(parameters or {})
+        self.schedule = _checked_schedule(schedule, energy_unit)
+        self.energy_unit = energy_unit
+        self.dimension = _dimension(qubits, initial, hamiltonian)
+        with _key("initial"):
+            named = isinstance(initial, str) and initial in NAMED_STATES
+            self.initial = initial if named else read_state(initial, self.dimension)
+        self._initial_label = initial if isinstance(initial, str) else "an array"
+
+        self.spans = timeline(self.stages, self.parameters)
+        controls = frozenset(name for name, _, _ in self.spans[-1].ramps)
+        self.scope = Scope(self.dimension, self.parameters, self.schedule, controls | {"t"})
+        self.qubits = self.scope.qubits
+        self.starts = tuple(span.start for span in self.spans)
+        self.duration = self.spans[-1].start + self.spans[-1].duration
+        self.segments = self._segments()
+
+    def locate(self, time: float) -> tuple[int, float]:
+        """Return the stage at `time` and the time since it began. A boundary is the later one's."""
+        stages, local = self.locate_all(np.array([time]))
+        return int(stages[0]), float(local[0])
+
+    def locate_all(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        starts, durations = np.array([(span.start, span.duration) for span in self.spans]).T
+        stages = (np.searchsorted(starts, times + 1e-14 * self.duration, "right") - 1).clip(0)
+        local = np.minimum((times - starts[stages]).clip(0), durations[stages])
+        return stages, np.where(times >= self.duration, durations[stages], local)
+
+    def __repr__(self) -> str:
+        size = f"{self.qubits} qubit(s)" if self.qubits else f"dimension {self.dimension}"
+        schedule = f", {self.schedule}" if self.schedule else ""
+        lines = [
+            f"Model of {size} over {self.duration:g} ns",
+            f"  hamiltonian ({self.energy_unit}{schedule}): {_describe(self.hamiltonian)}",
+            f"  initial: {self._initial_label}",
+        ]
+        if self.parameters:
+            lines.append(f"  parameters: {self.parameters}")
+        for stage, span in zip(self.stages[:8], self.spans, strict=False):
+            parts = [f"{n} = {a:g}" if a == b else f"{n}: {a:g} → {b:g}" for n, a, b in span.ramps]
+            pulse = [] if stage.pulse is None else [f"after the pulse {_describe(stage.pulse)}"]
+            lines.append("  stage: " + ", ".join([f"{span.duration:g} ns", *parts, *pulse]))
+        if len(self.stages) > 8:
+            lines.append(f"  ... and {len(self.stages) - 8} more stages")
+        for noise in self.noise:
+            frame = ", polaron frame" if noise.polaron else ""
+            lines.append(f"  noise: {_describe(noise.operators)} to {noise.bath!r}{frame}")
+        return "\n".join(lines)
+
+    def _segments(self) -> tuple[Segment, ...]:
+        with _key("hamiltonian"):
+            hamiltonian = self.scope.operator(self.hamiltonian)
+        noises = []
+        for index, noise in enumerate(self.noise):
+            with _key(f"noise[{index}]"):
+                noises.append(read_noise(noise, self.scope))
+        names = hamiltonian.names.union(*(a.names for noise in noises for a in noise.operators))
+        segments = []
+        for index, (stage, span) in enumerate(zip(self.stages, self.spans, strict=True)):
+            with _key(f"stages[{index}].pulse"):
+                pulse = None if stage.pulse is None else self.scope.operator(stage.pulse)
+                if pulse:
+                    _check_pulse(pulse)
+            scale = ENERGY_UNITS[self.energy_unit]
+            segments.append(_segment(hamiltonian, tuple(noises), pulse, span.seen_by(names), scale))
+        return tuple(segments)
+
+
+@contextlib.contextmanager
+def _key(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise error.under(key) from None
+
+
+def _pulse_matrix(pulse: Operator) -> Matrix:
+    return bind(pulse, Span(0.0, 0.0, ()), hermitian=False).matrices[0]
+
+
+@functools.lru_cache(maxsize=16)
+def _check_pulse(pulse: Operator) -> None:
+    if pulse.names:
+        raise InputError(f"a pulse is instantaneous, so it cannot depend on {min(pulse.names)!r}.")
+    matrix = _pulse_matrix(pulse)
+    excess = largest_entry(matrix.conj().T @ matrix - sparse.eye_array(pulse.dimension))
+    if excess > 1e-9:
+        raise InputError(
+            f"the pulse is not unitary: U†U is off the identity by {excess:.2g}. Give a unitary, "
+            "such as X0, (X0 + Z0)/sqrt(2) or cos(x) - 1j*sin(x)*X0."
+        )
+
+
+# The points of a sweep have most of their stages in common.
+@functools.lru_cache(maxsize=32)
+def _segment(
+    hamiltonian: Operator,
+    noises: tuple[ReadNoise, ...],
+    pulse: Operator | None,
+    span: Span,
+    scale: float,
+) -> Segment:
+    with _key("hamiltonian"):
+        bound = bind(hamiltonian, span, hermitian=True, scale=scale)
+    channels, jumps, fluctuations = [], [], []
+    for index, (operators, bath, lamb_shift, polaron) in enumerate(noises):
+        factor = 1.0 if bath is None or isinstance(bath, Bath) else scale
+        couplings = []
+        for position, operator in enumerate(operators):
+            with _key(f"noise[{index}].operators[{position}]"):
+                couplings.append(bind(operator, span, hermitian=bath is not None, scale=factor))
+                if polaron:
+                    qubit_bit(couplings[-1])
+        if bath is None:
+            jumps += couplings
+        elif isinstance(bath, Bath):
+            channels.append(Channel(tuple(couplings), bath, lamb_shift, polaron))
+        else:
+            fluctuations += [Fluctuation(coupling, bath) for coupling in couplings]
+    kick = _pulse_matrix(pulse) if pulse else None
+    segment = Segment(
+        span.duration, kick, bound, tuple(channels), tuple(jumps), tuple(fluctuations)
+    )
+    return to_polaron_frame(segment) if any(c.polaron for c in channels) else segment
+
+
+def _checked_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    for name in parameters:
+        if name in expressions.RESERVED or expressions.OPERATOR_NAME.fullmatch(name):
+            raise InputError(
+                f"{name!r} already has a meaning in expressions; rename the parameter.",
+                f"parameters.{name}",
+            )
+    return dict(parameters)
+
+
+def _checked_schedule(schedule: Schedule | str | None, energy_unit: str) -> Schedule | None:
+    if not isinstance(energy_unit, str) or energy_unit not in ENERGY_UNITS:
+        message = f"unknown unit {energy_unit!r}. {did_you_mean(energy_unit, ENERGY_UNITS)}"
+        raise InputError(message, "energy_unit")
+    if schedule is not None and energy_unit != "GHz":
+        message = "a schedule is in GHz, so 'rad/ns' cannot stand beside it; remove one of them."
+        raise InputError(message, "energy_unit")
+    if schedule is None or isinstance(schedule, Schedule):
+        return schedule
+    with _key("schedule"):
+        return Schedule.builtin(str(schedule))
+
+
+def _dimension(qubits: int | None, initial: Any, hamiltonian: Any) -> int:
+    if qubits is None:
+        for value in _leaves(hamiltonian):
+            if is_matrix(value):
+                return _length(value, "hamiltonian")
+        if not isinstance(initial, str):
+            return _length(initial, "initial")
+        if initial in NAMED_STATES or not set(initial) <= set("01+-"):
+            texts = [value for value in _leaves(hamiltonian) if isinstance(value, str)]
+            with _key("hamiltonian"):
+                names = [name for text in texts for name in expressions.names(text)]
+            found = [
+                int(m[2]) for name in names if (m := expressions.OPERATOR_NAME.fullmatch(name))
+            ]
+            if not found:
+                raise InputError("the size of the system cannot be inferred; set it.", "qubits")
+            qubits = max(found) + 1
+        else:
+            qubits = len(initial)
+    return 1 << checked_integer(qubits, "qubits", minimum=1, maximum=MAX_QUBITS)
+
+
+def _length(array: Any, key: str) -> int:
+    shape = array.shape if hasattr(array, "shape") else np.shape(np.array(array, object))
+    if not shape or not 2 <= shape[0] <= 1 << MAX_QUBITS:
+        raise InputError(f"got shape {shape}; the dimension must be 2 to 2^{MAX_QUBITS}.", key)
+    return shape[0]
+
+
+def _leaves(operator: Any) -> Iterator[Any]:
+    if isinstance(operator, list | tuple) and not is_matrix(operator):
+        for part in operator:
+            yield from _leaves(part)
+    else:
+        yield operator
+
+
+def _describe(operator: Any) -> str:
+    if isinstance(operator, str):
+        return expressions.quoted(operator)[1:-1]
+    if is_matrix(operator):
+        return "matrix"
+    if isinstance(operator, list | tuple):
+        return "[" + ", ".join(map(_describe, operator)) + "]"
+    return "function" if callable(operator) else repr(operator)

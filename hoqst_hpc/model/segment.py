@@ -1,0 +1,93 @@
+"""What the solvers see of a stage: matrices in rad/ns, as functions of the time since it began."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hoqst_hpc.baths.base import Bath
+from hoqst_hpc.baths.fluctuators import Fluctuators
+from hoqst_hpc.digest import digest
+from hoqst_hpc.model.formula import Formula
+from hoqst_hpc.model.knots import find_knots, table_rows
+from hoqst_hpc.model.matrices import Matrix
+from hoqst_hpc.model.time_matrix import TimeMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Hermitian couplings, each to its own copy of `bath` unless the bath is correlated."""
+
+    operators: tuple[TimeMatrix, ...]
+    bath: Bath
+    lamb_shift: bool
+    polaron: bool
+    polaron_bits: tuple[int, ...] = ()  # the qubits behind transformed couplings, as bit masks
+
+
+@dataclass(frozen=True, eq=False)
+class Fluctuation:
+    """One term δ(t) A of the Hamiltonian, with δ the sum of the source's telegraph processes."""
+
+    operator: TimeMatrix
+    source: Fluctuators
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    duration: float
+    pulse: Matrix | None
+    hamiltonian: TimeMatrix
+    channels: tuple[Channel, ...] = ()
+    jumps: tuple[TimeMatrix, ...] = ()
+    fluctuations: tuple[Fluctuation, ...] = ()
+
+    @property
+    def operators(self) -> list[TimeMatrix]:
+        couplings = [operator for channel in self.channels for operator in channel.operators]
+        noisy = [fluctuation.operator for fluctuation in self.fluctuations]
+        return [self.hamiltonian, *couplings, *self.jumps, *noisy]
+
+    @functools.cached_property
+    def is_constant(self) -> bool:
+        return all(operator.is_constant for operator in self.operators)
+
+    @functools.cached_property
+    def generator_key(self) -> str:
+        """Equal for segments with one generator; a constant one may last any time."""
+        length = None if self.is_constant else self.duration
+        return digest((length, self.hamiltonian, self.channels, self.jumps, self.fluctuations))
+
+    @functools.cached_property
+    def key(self) -> str:
+        """Equal for segments that do the same to any state."""
+        return digest((self.generator_key, self.duration, self.pulse))
+
+    @functools.cached_property
+    def knots(self) -> np.ndarray:
+        """Times from 0 to `duration` that no step may span; see `knots.py`."""
+        return find_knots(self._formulas, self.duration)
+
+    @functools.cached_property
+    def table_rows(self) -> np.ndarray:
+        return table_rows(self._formulas, self.duration)
+
+    @property
+    def _formulas(self) -> tuple[Formula, ...]:
+        return tuple(dict.fromkeys(f for operator in self.operators for f in operator.formulas))
+
+    def transformed(self, change: Callable[[Matrix], Matrix]) -> "Segment":
+        """Apply a linear map, such as a projection, to every operator. The pulse is left out."""
+        return Segment(
+            self.duration,
+            None,
+            self.hamiltonian.transformed(change),
+            tuple(
+                dataclasses.replace(c, operators=tuple(a.transformed(change) for a in c.operators))
+                for c in self.channels
+            ),
+            tuple(jump.transformed(change) for jump in self.jumps),
+            tuple(Fluctuation(f.operator.transformed(change), f.source) for f in self.fluctuations),
+        )

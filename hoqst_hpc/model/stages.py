@@ -1,0 +1,109 @@
+"""Stages: the timeline of a model and the controls along it."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from hoqst_hpc.errors import InputError, checked_number
+from hoqst_hpc.model import expressions
+from hoqst_hpc.model.formula import Call, Formula, Name
+
+LOCAL_TIME = "<u>"  # no expression can spell this name
+MAX_STAGES = 100_000
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A stretch of the timeline.
+
+    Args:
+        duration: in ns, or an expression such as `"10 us"`. Zero is allowed.
+        controls: for each control a constant, or `(first, last)` for a linear ramp. A control that
+            a stage does not name holds its last value. If no stage names `s`, s = t/t_f.
+        pulse: a unitary applied at the stage's start; a sample at that instant comes after it.
+    """
+
+    duration: float | str
+    controls: Mapping[str, Any] = field(default_factory=dict)
+    pulse: Any = None
+
+
+class Span(NamedTuple):
+    """A stage in numbers, with every control that has a value during it."""
+
+    start: float
+    duration: float
+    ramps: tuple[tuple[str, float, float], ...]
+
+    def variables(self) -> dict[str, Formula]:
+        """Return `t` and the controls as formulas of the time since the stage began."""
+        local = Name(LOCAL_TIME)
+        values: dict[str, Formula] = {"t": Call("+", (self.start, local))}
+        if not self.duration:
+            values["t"] = self.start
+        for name, first, last in self.ramps:
+            held = first == last or not self.duration
+            values[name] = last if held else Call("ramp", (local, self.duration, first, last))
+        return values
+
+    def seen_by(self, names: frozenset[str]) -> "Span":
+        """Drop what an operator with these names cannot see, so that equal stages compare equal."""
+        ramps = tuple(ramp for ramp in self.ramps if ramp[0] in names)
+        return Span(self.start if "t" in names else 0.0, self.duration, ramps)
+
+
+def timeline(stages: Sequence[Stage], parameters: Mapping[str, Any]) -> list[Span]:
+    if not 0 < len(stages) <= MAX_STAGES:
+        raise InputError(f"got {len(stages):,} stages; give 1 to {MAX_STAGES:,}.", "stages")
+    durations = [_duration(stage, f"stages[{i}]", parameters) for i, stage in enumerate(stages)]
+    edges = [0.0, *itertools.accumulate(durations)]
+    if not math.isfinite(edges[-1]):
+        raise InputError("the durations add up to infinity; shorten them.", "stages")
+    follows_time = not any("s" in stage.controls for stage in stages)
+    ramps: dict[str, tuple[float, float]] = {}
+    spans = []
+    for index, stage in enumerate(stages):
+        ramps = {name: (last, last) for name, (_, last) in ramps.items()}
+        for name, value in stage.controls.items():
+            ramps[name] = _ramp(name, value, f"stages[{index}].controls.{name}", parameters)
+        if follows_time:
+            total = edges[-1] or 1.0
+            ramps["s"] = (edges[index] / total, edges[index + 1] / total)
+        named = tuple((name, *ends) for name, ends in sorted(ramps.items()))
+        spans.append(Span(edges[index], durations[index], named))
+    return spans
+
+
+def _duration(stage: Stage, key: str, parameters: Mapping[str, Any]) -> float:
+    if not isinstance(stage, Stage) or not isinstance(stage.controls, Mapping):
+        raise InputError(f"expected Stage(duration, controls={{...}}), got {stage!r:.80}.", key)
+    key += ".duration"
+    unit = expressions.unit_of(stage.duration) if isinstance(stage.duration, str) else None
+    if unit not in (None, "ns"):
+        raise InputError(f"{stage.duration!r} is not a time; use ns, us or ms.", key)
+    return checked_number(_number(stage.duration, key, parameters), key, minimum=0)
+
+
+def _ramp(name: str, value: Any, key: str, parameters: Mapping[str, Any]) -> tuple[float, float]:
+    taken = name in expressions.RESERVED - {"s"} or name in parameters
+    if taken or not str(name).isidentifier() or expressions.OPERATOR_NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r} cannot name a control: it must be a plain name that is not a parameter, "
+            "an operator, a function or `t`. Rename it.",
+            key,
+        )
+    ends = value if isinstance(value, list | tuple) else (value, value)
+    if len(ends) != 2:
+        raise InputError(f"expected a constant or [from, to], got {value!r:.80}.", key)
+    return _number(ends[0], key, parameters), _number(ends[1], key, parameters)
+
+
+def _number(value: Any, key: str, parameters: Mapping[str, Any]) -> float:
+    if not isinstance(value, str):
+        return checked_number(value, key)
+    try:
+        return expressions.evaluate(value, parameters)
+    except InputError as error:
+        raise error.under(key) from None

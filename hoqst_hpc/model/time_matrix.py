@@ -1,0 +1,97 @@
+"""A matrix that varies over one stage."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.model.formula import Formula, call, compute, is_number
+from hoqst_hpc.model.matrices import Matrix, dense, entries, largest_entry, tidy, zeros
+from hoqst_hpc.model.stages import LOCAL_TIME
+
+
+@dataclass(frozen=True, eq=False)
+class TimeMatrix:
+    """Σ_k f_k(u) M_k, with u the time since the stage began.
+
+    A Hamiltonian or a coupling has real f_k and Hermitian M_k. A constant part has f_k = 1.
+    """
+
+    formulas: tuple[Formula, ...]
+    matrices: tuple[Matrix, ...]
+
+    @staticmethod
+    def from_terms(terms: Iterable[tuple[Formula, Matrix]], dimension: int) -> "TimeMatrix":
+        """Merge terms with one coefficient, and drop those that vanish."""
+        merged: dict[Formula, Matrix] = {}
+        for formula, matrix in terms:
+            if is_number(formula):
+                formula, matrix = 1.0, (matrix if formula == 1 else formula * matrix)
+            merged[formula] = merged[formula] + matrix if formula in merged else matrix
+        kept = {f: tidy(matrix) for f, matrix in merged.items() if largest_entry(matrix)}
+        kept = kept or {1.0: zeros(dimension)}
+        return TimeMatrix(tuple(kept), tuple(kept.values()))
+
+    @property
+    def dimension(self) -> int:
+        return self.matrices[0].shape[0]
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.formulas) == 1 and is_number(self.formulas[0])
+
+    @functools.cached_property
+    def stack(self) -> np.ndarray:
+        """The matrices as one dense array."""
+        return np.array([dense(matrix) for matrix in self.matrices])
+
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray | None:
+        """The diagonal, if the matrix is constant and has nothing else."""
+        diagonal = self.matrices[0].diagonal()
+        alone = np.count_nonzero(entries(self.matrices[0])) == np.count_nonzero(diagonal)
+        return diagonal if alone and self.is_constant else None
+
+    def terms(self) -> list[tuple[Formula, Matrix]]:
+        return list(zip(self.formulas, self.matrices, strict=True))
+
+    def coefficients(self, time: ArrayLike) -> np.ndarray:
+        """Return the f_k along a new last axis."""
+        time = np.asarray(time, float)
+        columns = [compute(formula, {LOCAL_TIME: time}) for formula in self.formulas]
+        values = np.empty((*time.shape, len(columns)), np.result_type(float, *columns))
+        for index, column in enumerate(columns):
+            values[..., index] = column
+        if not np.isfinite(values).all():
+            first = time[~np.isfinite(values).all(axis=-1)].flat[0]
+            raise InputError(
+                f"a coefficient is NaN or infinite {first:g} ns into a stage. Look for a division "
+                "by zero, an overflow, or a negative rate or square root."
+            )
+        return values
+
+    def __call__(self, time: ArrayLike) -> np.ndarray:
+        return self.combine(self.coefficients(time))
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the dense matrices with these values of the f_k."""
+        flat = coefficients @ self.stack.reshape(len(self.stack), -1)
+        return flat.reshape(*coefficients.shape[:-1], *self.stack.shape[1:])
+
+    def matrix_at(self, time: float) -> Matrix:
+        """Return the value at one time, sparse if the terms are."""
+        first, *rest = (f * m for f, m in zip(self.coefficients(time), self.matrices, strict=True))
+        return sum(rest, first)
+
+    def transformed(self, change: Callable[[Matrix], Matrix]) -> "TimeMatrix":
+        matrices = [change(matrix) for matrix in self.matrices]
+        return TimeMatrix.from_terms(
+            zip(self.formulas, matrices, strict=True), matrices[0].shape[0]
+        )
+
+    def times(self, factor: Formula) -> "TimeMatrix":
+        scaled = ((call("*", factor, formula), matrix) for formula, matrix in self.terms())
+        return TimeMatrix.from_terms(scaled, self.dimension)

@@ -1,0 +1,137 @@
+"""The unitary evolution over one step, as a smooth frame W(t) times known phases.
+
+U(t) = W(t) e^{−iφ(t)} W(0)†. The columns of W are the eigenvectors, dressed to all orders in the
+rate of change: the superadiabatic basis. Levels that come close mix inside W instead. Since W has
+no fast phase, polynomials describe it over a step of any number of periods.
+"""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from hoqst_hpc.equations.eigenbasis import bohr_frequencies
+from hoqst_hpc.equations.generator import Snapshot
+from hoqst_hpc.model.matrices import dagger
+from hoqst_hpc.solvers.steppers.collocation.drive import Drive
+from hoqst_hpc.solvers.steppers.collocation.elements import FAST, ElementSolver, classify
+from hoqst_hpc.solvers.steppers.collocation.iteration import fixed_point, nearest_unitary
+from hoqst_hpc.solvers.steppers.collocation.nodes import Nodes, along_nodes
+
+
+class Frame:
+    """Time runs from −1 to 1, so energies are in radians per half step.
+
+    Levels are numbered as at the middle node, and keep their number through a crossing.
+    """
+
+    def __init__(self, snapshot: Snapshot, drive: Drive, nodes: Nodes, accuracy: float) -> None:
+        self.drive, self.nodes = drive, nodes
+        self.middle = snapshot.vectors[nodes.count // 2]
+        overlaps = dagger(snapshot.vectors) @ self.middle
+        self.order = _followed_levels(overlaps)
+        self._at_nodes = np.arange(nodes.count)[:, None]
+        overlaps = overlaps[self._at_nodes, self.order]
+        levels = drive.half * snapshot.energies[self._at_nodes, self.order]
+        levels = levels - (offset := levels.mean(axis=1, keepdims=True))
+
+        gauge = _smooth_gauge(overlaps, -bohr_frequencies(levels), nodes)
+        basis = dagger(overlaps) @ gauge  # the smooth basis, in the middle one
+        turning = dagger(basis) @ along_nodes(nodes.derivative, basis)
+        coupling = dagger(gauge) @ (levels[:, :, None] * gauge) - 0.5j * (turning - dagger(turning))
+        diagonal = np.einsum("naa->na", coupling)
+        self.energies = diagonal.real.copy()
+        diagonal[...] = 0
+        self.frequencies = -bohr_frequencies(self.energies)
+        self.kinds = classify(self.frequencies, nodes)
+        self.elements = ElementSolver(1j * self.frequencies, self.kinds, nodes)
+        self.energies += offset
+
+        dressing = self._dressing(-1j * coupling, accuracy)
+        self._in_eigenbasis = gauge @ dressing
+        self.columns = basis @ dressing  # W, in the middle basis
+        self.phases = nodes.integral @ self.energies
+
+    def _dressing(self, coupling: np.ndarray, accuracy: float) -> np.ndarray:
+        def feedback(guess: np.ndarray) -> np.ndarray:
+            return self.elements.solve(coupling @ guess, False)
+
+        first = self.elements.solve(coupling[None], False)
+        return nearest_unitary(np.eye(len(self.kinds)) + fixed_point(feedback, first, accuracy)[0])
+
+    def in_eigenbasis(self) -> np.ndarray:
+        """Return W in each node's eigenbasis, with the rows in rising order of energy."""
+        return self._in_rising_order(self._in_eigenbasis)
+
+    def without_fast_dressing(self) -> tuple[np.ndarray, np.ndarray]:
+        """Split `in_eigenbasis` into R (1 + G), where only G joins levels that are far apart."""
+        fast = self.kinds == FAST
+        near = nearest_unitary(np.where(fast, 0, self._in_eigenbasis))
+        rest = dagger(near) @ self._in_eigenbasis
+        return self._in_rising_order(near), np.where(fast, 0.5 * (rest - dagger(rest)), 0)
+
+    def _in_rising_order(self, matrices: np.ndarray) -> np.ndarray:
+        result = np.empty_like(matrices)
+        result[self._at_nodes, self.order] = matrices
+        return result
+
+    def errors(self, sizes: np.ndarray) -> tuple[float, float]:
+        """Estimate the error at the step's end, and inside it, of a state with elements this large.
+
+        `sizes` is (d, d) for density matrices and (d, 1) for kets.
+        """
+        lowest, highest = self.frequencies.min(axis=0), self.frequencies.max(axis=0)
+        crossing = lowest * highest < 0
+        highest = np.maximum(highest, -lowest)
+        lowest = np.maximum(np.maximum(lowest, -self.frequencies.max(axis=0)), 0)
+        # An avoided crossing between two nodes shows there only faintly, as coupling over gap.
+        mixing = self.nodes.tail(self.columns) * np.where(crossing, np.sqrt(1 + 2 * highest), 1)
+        at_end, inside = self._phase_errors(sizes.shape[1] > 1)
+        mixing_inside = mixing
+        if self.drive.rest is not None:
+            terms = np.abs(dagger(self.middle) @ self.drive.hamiltonian.stack @ self.middle)
+            resonant = np.einsum("abk,kab->ab", self.drive.resonance(lowest, highest), terms)
+            height, area = self.drive.interior_error()
+            by_area = np.tensordot(area, terms, 1)
+            by_height = np.tensordot(height, terms, 1) * self.drive.half / np.maximum(lowest, 1e-9)
+            own = np.diag(by_area)[:, None]
+            inside = inside + (
+                own if sizes.shape[1] == 1 else (own + own.T) * (1 - np.eye(len(own)))
+            )
+            apart = 1 - np.eye(len(own))
+            mixing = mixing + apart * resonant
+            mixing_inside = mixing + apart * np.minimum(by_area, by_height)
+        return (
+            float(np.linalg.norm(mixing @ sizes + at_end * sizes)),
+            float(np.linalg.norm(mixing_inside @ sizes + inside * sizes)),
+        )
+
+    def _phase_errors(self, relative: bool) -> tuple[np.ndarray, np.ndarray]:
+        series = self.nodes.to_series @ self.energies
+        half = self.nodes.count // 2
+        picked = series[[half - 1, half, -2, -1]]
+        terms = np.abs(bohr_frequencies(picked) if relative else picked[:, :, None])
+        tail = np.maximum(terms[2:].max(axis=0) - 1e-14 * np.abs(self.energies).max(), 0)
+        # The quadrature is exact to twice the degree, so its error lies that much further down.
+        decay = np.minimum(tail / np.maximum(terms[:2].max(axis=0), 1e-300), 1)
+        return tail * decay, tail / self.nodes.count
+
+
+def _followed_levels(overlaps: np.ndarray) -> np.ndarray:
+    """Return, at each node, the rank in energy of each level of the middle node."""
+    weights = np.abs(overlaps)
+    order = weights.argmax(axis=1)
+    for node in np.flatnonzero((np.sort(order, axis=1) != np.arange(order.shape[1])).any(axis=1)):
+        order[node] = linear_sum_assignment(weights[node].T ** 2, maximize=True)[1]
+    return order
+
+
+def _smooth_gauge(overlaps: np.ndarray, frequencies: np.ndarray, nodes: Nodes) -> np.ndarray:
+    """Return unitaries that take each node's eigenvectors to a basis that is smooth in time.
+
+    They fix the phases, and undo the rotation between levels so close that the eigenvectors may be
+    arbitrary or turn abruptly. That leaves a coupling between those levels, so it is done only
+    where the coupling is small enough to iterate on.
+    """
+    coupling = np.abs(overlaps * frequencies).max(axis=0)
+    joined = (classify(frequencies, nodes) != FAST) & (np.maximum(coupling, coupling.T) < 0.5)
+    kept = np.where(joined, overlaps, 0)
+    return nearest_unitary(kept / np.maximum(np.linalg.norm(kept, axis=1, keepdims=True), 1e-3))

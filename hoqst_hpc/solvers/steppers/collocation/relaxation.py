@@ -1,0 +1,152 @@
+"""Dissipation over one step, in the frame where the Hamiltonian is only phases.
+
+There the state is x(t) = p(t) + e^{−iφ_ab(t)} z(t), with p and z smooth. The slow part p is an
+implicit collocation solution of the whole equation, with nothing dropped. The free coherences z are
+what p leaves of the initial state.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from hoqst_hpc.equations.dissipator import Dissipator
+from hoqst_hpc.model.matrices import dagger
+from hoqst_hpc.solvers.steppers.collocation.elements import FAST, SLOW, ElementSolver
+from hoqst_hpc.solvers.steppers.collocation.frame import Frame
+from hoqst_hpc.solvers.steppers.collocation.iteration import fixed_point
+from hoqst_hpc.solvers.steppers.collocation.nodes import along_nodes
+
+# Below this many decays in a half step, the dissipator is iterated on without being inverted.
+_STIFF = 0.1
+
+
+class _InFrame:
+    """The dissipator, per half step, acting on matrices (m, n, d, d) in a rotated basis."""
+
+    def __init__(self, dissipator: Dissipator, rotation: np.ndarray, half: float) -> None:
+        self.dissipator = dissipator
+        self.rotation = rotation
+        self.adjoint = np.ascontiguousarray(dagger(rotation))
+        self.back = half * self.adjoint
+
+    def __call__(self, rhos: np.ndarray) -> np.ndarray:
+        half = self.back @ self.dissipator.half(self.rotation @ rhos @ self.adjoint) @ self.rotation
+        return half + dagger(half)
+
+
+class Relaxation:
+    """The solution from Hermitian matrices `start` (m, d, d), given in the frame."""
+
+    def __init__(
+        self, dissipator: Dissipator, frame: Frame, start: np.ndarray, accuracy: float
+    ) -> None:
+        self.dissipator, self.frame, self.accuracy = dissipator, frame, accuracy
+        self.nodes, self.half = frame.nodes, frame.drive.half
+        self.exact = _InFrame(dissipator, frame.in_eigenbasis(), self.half)
+        self.shares = np.abs(self.exact.rotation) ** 2
+        decay = self.half * dissipator.decay()
+        self.fastest_decay = np.abs(decay).max()
+        self.decay = self._from_eigenbasis(decay)
+        self.slow = self._slow_part(start)
+        self.error = float(np.linalg.norm(self._tail(self.slow)))
+        self.interior_error = 0.0
+        rest = np.where(frame.kinds == SLOW, 0, start - self.slow[:, 0])
+        self.free = self._free_part(rest)
+
+    def _from_eigenbasis(self, rates: np.ndarray) -> np.ndarray:
+        return self.shares.swapaxes(1, 2) @ rates @ self.shares
+
+    def _tail(self, values: np.ndarray) -> np.ndarray:
+        return self.nodes.tail(values.swapaxes(0, 1)).max(axis=0)
+
+    def _entered(self, start: np.ndarray) -> np.ndarray:
+        sources = np.zeros((len(start), self.nodes.count, *start.shape[1:]), complex)
+        sources[:, 0] = self.nodes.penalty * start
+        return sources
+
+    def _slow_part(self, start: np.ndarray) -> np.ndarray:
+        frame, nodes = self.frame, self.nodes
+        sources = self._entered(np.where(frame.kinds == SLOW, start, 0))
+        if self.fastest_decay < _STIFF:
+            return fixed_point(
+                lambda x: frame.elements.solve(self.exact(x), True),
+                frame.elements.solve(sources, True),
+                self.accuracy,
+            )
+        size = start.shape[-1]
+        own = self.decay * (1 - np.eye(size))
+        elements = ElementSolver(1j * frame.frequencies + own, frame.kinds, nodes)
+        transfer = self._from_eigenbasis(self.half * self.dissipator.transfer())
+        system = np.zeros((nodes.count, size, nodes.count, size))
+        np.einsum("iaja->aij", system)[...] = nodes.started
+        np.einsum("iaib->iab", system)[...] -= transfer
+        factors = linalg.lu_factor(system.reshape(nodes.count * size, -1), True, False)
+
+        def solve(sources: np.ndarray) -> np.ndarray:
+            solution = elements.solve(sources, True)
+            feeding = np.einsum("mnaa->nam", sources).real.reshape(nodes.count * size, -1)
+            populations = linalg.lu_solve(factors, feeding, check_finite=False)
+            np.einsum("mnaa->nam", solution)[...] = populations.reshape(nodes.count, size, -1)
+            return solution
+
+        def feedback(x: np.ndarray) -> np.ndarray:
+            rest = self.exact(x) + own * x
+            np.einsum("mnaa->mna", rest)[...] -= np.einsum("nab,mnbb->mna", transfer, x)
+            return solve(rest)
+
+        return fixed_point(feedback, solve(sources), self.accuracy)
+
+    def _free_part(self, start: np.ndarray) -> np.ndarray:
+        frame = self.frame
+        size = np.linalg.norm(start)
+        if size * min(self.fastest_decay, 1) < 3 * self.accuracy:
+            # Too small for anything but its own decay to matter.
+            return start[:, None] * np.exp(-along_nodes(self.nodes.integral, self.decay))
+        phases = np.exp(-1j * frame.phases)
+        if not self.dissipator.is_secular:
+            # Terms that turn too fast are sampled at random, which shows in the tail.
+            turned = _InFrame(self.dissipator, self.exact.rotation * phases[:, None], self.half)
+            return self._decaying(turned, start)
+        rotation, dressing = frame.without_fast_dressing()
+        turned = _InFrame(self.dissipator, rotation * phases[:, None], self.half)
+        # The dressing G makes the secular dissipator D slightly non-secular. To first order that
+        # is a change of variable, 1 + [D, ∫G], and the second order is a small, steady rate.
+        frequencies = np.where(frame.kinds == FAST, frame.frequencies, 1)
+        integral = dressing / (1j * frequencies) * phases.conj()[:, :, None] * phases[:, None]
+        free = self._decaying(turned, start)
+        weights, sizes = np.abs(dressing).max(axis=0), np.abs(free).max(axis=(0, 1))
+        spread = weights @ sizes
+        steady = 2 * np.linalg.norm(weights @ spread + spread @ weights) * self.fastest_decay
+        bound = 4 * self.fastest_decay * np.linalg.norm(np.abs(integral).max(axis=0) @ sizes)
+        if bound > 10 * self.accuracy:
+            bound = np.linalg.norm(_change_of_variable(turned, integral, free)[:, [0, -1]])
+        self.error += float(steady + bound)
+        return free
+
+    def _decaying(self, dissipator: _InFrame, start: np.ndarray) -> np.ndarray:
+        """Solve z′ = D z from `start`."""
+        if self.fastest_decay < 5 * _STIFF:
+            integral = np.linalg.inv(self.nodes.started)
+
+            def feedback(z: np.ndarray) -> np.ndarray:
+                flat = dissipator(z).reshape(*z.shape[:2], -1).view(float)
+                return (integral @ flat).view(complex).reshape(z.shape)
+
+            first = np.repeat(start[:, None], self.nodes.count, axis=1)
+        else:
+            elements = ElementSolver(self.decay, np.full(start.shape[1:], SLOW), self.nodes)
+
+            def feedback(z: np.ndarray) -> np.ndarray:
+                return elements.solve(dissipator(z) + self.decay * z, True)
+
+            first = elements.solve(self._entered(start), True)
+        free = fixed_point(feedback, first, self.accuracy)
+        self.error += float(np.linalg.norm(self._tail(free)))
+        return free
+
+
+def _change_of_variable(dissipator: _InFrame, integral: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def commutator(x: np.ndarray) -> np.ndarray:
+        half = integral @ x
+        return half + dagger(half)
+
+    return dissipator(commutator(z)) - commutator(dissipator(z))

@@ -1,0 +1,67 @@
+"""One step of the collocation method: the state anywhere in it, and its estimated error."""
+
+import numpy as np
+
+from hoqst_hpc.equations.generator import Generator
+from hoqst_hpc.model.matrices import dagger
+from hoqst_hpc.solvers.steppers.collocation.drive import Drive
+from hoqst_hpc.solvers.steppers.collocation.frame import Frame
+from hoqst_hpc.solvers.steppers.collocation.nodes import Nodes, along_nodes
+from hoqst_hpc.solvers.steppers.collocation.relaxation import Relaxation
+
+
+class Step:
+    """Advances kets (m, d) or Hermitian matrices (m, d, d) from `start` to `stop`."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        start: float,
+        stop: float,
+        states: np.ndarray,
+        nodes: Nodes,
+        allowed_error: float,
+    ) -> None:
+        self.start, self.stop, self.nodes = start, stop, nodes
+        drive = Drive(generator.segment, start, stop, nodes)
+        snapshot = generator.snapshot(drive.times, drive.hamiltonian.combine(drive.values))
+        # The iterations' norms run over all nodes, and their errors add up from step to step.
+        accuracy = max(0.03 * allowed_error, 1e-14)
+        self.frame = frame = Frame(snapshot, drive, nodes, accuracy)
+        into_frame = dagger(frame.middle @ frame.columns[0])
+        self.slow: np.ndarray | None = None
+        own_error = 0.0
+        if states.ndim == 2:
+            self.free = (states @ into_frame.T)[None]
+            sizes = np.abs(self.free[0]).max(axis=0)[:, None]
+        elif snapshot.dissipator is None:
+            self.free = (into_frame @ states @ dagger(into_frame))[None]
+            sizes = np.abs(self.free[0]).max(axis=0)
+        else:
+            inside = into_frame @ states @ dagger(into_frame)
+            relaxation = Relaxation(snapshot.dissipator, frame, inside, accuracy)
+            self.slow, self.free = relaxation.slow.swapaxes(0, 1), relaxation.free.swapaxes(0, 1)
+            sizes = (np.abs(self.slow) + np.abs(self.free)).max(axis=(0, 1))
+            own_error = relaxation.error
+        at_end, inside_step = frame.errors(sizes)
+        self.error, self.interior_error = own_error + at_end, own_error + inside_step
+        turning = np.abs(self.free[-1]).max() * np.abs(frame.phases[-1]).max()
+        self.rounding_error = float(np.finfo(float).eps * turning)
+        self.end = self._states(np.eye(nodes.count)[-1:], frame.phases[-1:])[0]
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """Return the states (times, m, ...) inside the step."""
+        points = 2 * (times - self.start) / (self.stop - self.start) - 1
+        phases = self.nodes.integral_to(points) @ self.frame.energies
+        return self._states(self.nodes.interpolation(points), phases)
+
+    def _states(self, interpolation: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        frame = (self.frame.middle @ along_nodes(interpolation, self.frame.columns))[:, None]
+        turns = np.exp(-1j * phases)[:, None]
+        if self.free.ndim == 3:
+            return (frame @ (turns * self.free)[..., None])[..., 0]
+        free = self.free if self.slow is None else along_nodes(interpolation, self.free)
+        inside = turns[..., None] * free * turns.conj()[..., None, :]
+        if self.slow is not None:
+            inside += along_nodes(interpolation, self.slow)
+        return frame @ inside @ dagger(frame)
