@@ -21,7 +21,7 @@ def obstacles(store: Store, layout: Layout) -> list[str]:
     found = []
     stored_values = [old.cases] * bool(old.cases) + list(old.grid.values())
     for dim, values, places in zip(old.dims, stored_values, _places(old, new), strict=True):
-        if lost := [values[index] for index in np.flatnonzero(places == _MISSING)]:
+        if lost := [values[index] for index in np.flatnonzero(places == _MISSING).tolist()]:
             shown = ", ".join(map(repr, lost[:4])) + (", ..." if len(lost) > 4 else "")
             found.append(f"{dim} no longer has {shown} (values can be added, not taken away)")
     for name in store.results:

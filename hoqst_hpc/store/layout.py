@@ -53,6 +53,10 @@ class Whole:
     values: np.ndarray
     attrs: Mapping[str, Any]
 
+    def __post_init__(self) -> None:
+        if self.values.dtype.kind in "OT":
+            object.__setattr__(self, "values", self.values.astype(object).astype(str))
+
     def documents(self, name: str) -> dict[str, Any]:
         shape, dtype = self.values.shape, self.values.dtype.str
         return {

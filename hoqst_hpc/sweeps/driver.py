@@ -179,11 +179,8 @@ def _analyse(study: Study, store: Store, claim: Claim) -> None:
             ) from error
         for key, variable in result.variables.items():
             if not (key in result.coords and key in dataset.variables):
-                values = variable.values
                 attrs = json.loads(json.dumps(variable.attrs, default=lambda item: item.tolist()))
-                if values.dtype.kind in "OT":
-                    values = values.astype(object).astype(str)
-                variables[str(key)] = Whole(tuple(map(str, variable.dims)), values, attrs)
+                variables[str(key)] = Whole(tuple(map(str, variable.dims)), variable.values, attrs)
     claim.lock.check()
     with writing(claim.path):
         store.write_analyses(variables)

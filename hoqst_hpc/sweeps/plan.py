@@ -148,5 +148,5 @@ class _Outputs:
 _ADVICE = "Leave that output out, or use a store for each size."
 _COORDINATE_ATTRS = {
     "t": {"units": "ns", "long_name": "time"},
-    "tau": {"units": "", "long_name": "t / t_f"},
+    "tau": {"units": "1", "long_name": "t / t_f"},
 }

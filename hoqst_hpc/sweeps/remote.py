@@ -55,8 +55,7 @@ class RemoteRunner:
             priority=task.losses,
         )
         # Fetching in the background: a worker that dies meanwhile must not block the driver.
-        loop = self._client.loop.asyncio_loop
-        self._flying[asyncio.run_coroutine_threadsafe(self._fetch(future), loop)] = task, future
+        self._flying[_on_loop(self._client.loop, self._fetch(future))] = task, future
 
     def collect(self, seconds: float) -> Iterator[tuple[Task, Result | None]]:
         """Wait for results, and release them on the workers. None stands for a lost task."""
@@ -163,4 +162,8 @@ def _recipe(run: str) -> Recipe:
 def _ask_scheduler(operation: str, **arguments: Any) -> Any:
     worker = get_worker()
     request = getattr(worker.scheduler, operation)(**arguments)
-    return asyncio.run_coroutine_threadsafe(request, worker.loop.asyncio_loop).result()
+    return _on_loop(worker.loop, request).result()
+
+
+def _on_loop(loop: Any, coroutine: Any) -> concurrent.futures.Future[Any]:
+    return asyncio.run_coroutine_threadsafe(coroutine, loop.asyncio_loop)

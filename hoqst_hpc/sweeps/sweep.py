@@ -133,6 +133,8 @@ def _route(
     for_model = frozenset(names) - for_solver
     if "equation" in names:  # the model may depend on it too, through `polaron` say
         for_solver.add("equation")
+    elif "equation" not in keywords:
+        raise InputError('missing; pass one, such as equation="ame", or sweep it.', "equation")
     for name in for_solver & keywords.keys():
         raise InputError("is both swept and given as a keyword; keep one.", name)
     try:
