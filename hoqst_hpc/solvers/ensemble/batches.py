@@ -1,0 +1,171 @@
+"""An ensemble as batches: their size, running one, when to stop, and the result of them all."""
+
+import math
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hoqst_hpc.solvers.ensemble.cost import checked_work, spread, state_size
+from hoqst_hpc.solvers.ensemble.fields import (
+    DECAY,
+    JUMPS,
+    LOST,
+    columns,
+    ensemble_fields,
+    has_jumps,
+    jumps_recorded,
+    row_length,
+    stop_times,
+    trajectories_kept,
+)
+from hoqst_hpc.solvers.ensemble.moments import Block, Moments
+from hoqst_hpc.solvers.meters import Meter, OperatorMeter
+from hoqst_hpc.solvers.positivity import PositivityMonitor
+from hoqst_hpc.solvers.problem import Problem
+from hoqst_hpc.solvers.solution import Solution, complete, measured_fields
+from hoqst_hpc.units import TWO_PI
+
+MAX_BATCH = 1024
+_BATCH_SECONDS = 1.0
+_BATCH_BYTES = 2**24
+_FEW_JUMPS = 10
+
+
+def batch_size(problem: Problem) -> int:
+    """Return a power of two that takes about a second at most; refuse what is out of reach."""
+    fluctuations = problem.model.segments[0].fluctuations
+    signs = sum(len(fluctuation.source.rates) for fluctuation in fluctuations)
+    states = max(state_size(problem), problem.model.dimension)
+    each = 8 * row_length(problem) + 16 * states + signs
+    by_time = _BATCH_SECONDS / max(checked_work(problem).seconds, 1e-9)
+    return 1 << int(math.log2(max(min(MAX_BATCH, _BATCH_BYTES / each, by_time), 1)))
+
+
+def run_batch(problem: Problem, stream: str, first: int, count: int) -> Moments:
+    """Run `count` trajectories from number `first`; number k draws from (seed, stream, k) alone."""
+    width = batch_size(problem)
+
+    from hoqst_hpc.solvers.ensemble.route import shared_route
+    from hoqst_hpc.solvers.ensemble.streams import stream_key
+    from hoqst_hpc.solvers.ensemble.walkers import walk
+
+    assert problem.options.seed is not None
+    route, key = shared_route(problem), stream_key(problem.options.seed, stream)
+    stop = first + count
+    batches = (
+        walk(problem, route, key, range(max(start, first), min(start + width, stop)), width)
+        for start in range(first - first % width, stop, width)
+    )
+    return reduce(Moments.merge, batches, Moments())
+
+
+def solve_ensemble(problem: Problem) -> Solution:
+    """Run a whole ensemble in this process."""
+    ensemble_fields(problem)  # refuses what cannot be kept, before the work
+    most, size, moments = problem.options.trajectories or 0, batch_size(problem), Moments()
+    if problem.options.target_stderr is None:
+        size = most
+    while moments.count < most and not precise_enough(problem, moments):
+        done = moments.count
+        moments = moments.merge(run_batch(problem, "", done, min(size, most - done)))
+    return finish(problem, moments)
+
+
+def precise_enough(problem: Problem, moments: Moments) -> bool:
+    """Tell whether every observable, or else ρ, meets `target_stderr` at every time.
+
+    n trajectories can all miss an event of probability 3/n and show no variance at all. So the
+    target must also cover 3/n of each observable's range.
+    """
+    target = problem.options.target_stderr
+    if target is None or moments.count < 2:
+        return False
+    estimates = _estimates(problem, moments.total())
+    ranges = {name: _range(meter, problem) for name, meter in problem.meters.items()}
+    return all(
+        max(estimates[f"{name}_stderr"].max(), 3 * size / moments.count) <= target
+        for name, size in (ranges or {"rho": 1.0}).items()
+    )
+
+
+def finish(problem: Problem, moments: Moments) -> Solution:
+    """Return the means, their standard errors, and whatever was kept."""
+    total, layout = moments.total(), columns(problem)
+    values = _estimates(problem, total) | _kept(problem, moments)
+    scalars = {"trajectories": total.count, "lost_population": total.mean[-1, layout[LOST].start]}
+    monitor = PositivityMonitor(problem.options)
+    if monitor.active:
+        size = problem.model.dimension
+        rhos = _as_complex(total.mean[:, layout["rho"]]).reshape(-1, size, size)
+        monitor.observe(stop_times(problem), rhos)
+    notes = _warnings(problem, moments, values)
+    return complete(problem, values | scalars | monitor.values(), warnings=notes)
+
+
+def _range(meter: Meter, problem: Problem) -> float:
+    if not isinstance(meter, OperatorMeter):
+        return 1.0
+    stages = zip(meter.by_stage, problem.model.segments, strict=True)
+    return 2 * max(spread(operator, segment.duration).max() for operator, segment in stages)
+
+
+def _output_rows(problem: Problem) -> NDArray[np.int64]:
+    return np.searchsorted(stop_times(problem), problem.times)
+
+
+def _as_complex(pairs: NDArray[np.float64]) -> NDArray[np.complex128]:
+    return np.ascontiguousarray(pairs).view(complex)
+
+
+def _estimates(problem: Problem, total: Block) -> dict[str, NDArray]:
+    rows, layout = _output_rows(problem), columns(problem)
+    means, errors = total.mean[rows], total.stderr[rows]
+    places = {name: layout[name] for name in measured_fields(problem)} | {"jumps": layout[JUMPS]}
+    values: dict[str, NDArray] = {}
+    for name, place in places.items():
+        mean, stderr = means[:, place], errors[:, place]
+        values[name] = _as_complex(mean) if name == "rho" else mean
+        values[f"{name}_stderr"] = np.abs(_as_complex(stderr)) if name == "rho" else stderr
+    return values
+
+
+def _kept(problem: Problem, moments: Moments) -> dict[str, NDArray]:
+    """Gather the records of the batches, with NaN for trajectories that did not run."""
+    tables: dict[str, NDArray] = {}
+    for first, record in moments.records.items():
+        for name, rows in record.items():
+            if name not in tables:
+                tables[name] = np.full((trajectories_kept(problem), *rows.shape[1:]), np.nan)
+            tables[name][first : first + len(rows)] = rows
+    if problem.output.jumps:
+        tables["jump_frequency"] /= TWO_PI
+    if problem.output.keep_trajectories:
+        whole, layout = tables.pop("rows")[:, _output_rows(problem)], columns(problem)
+        for name in measured_fields(problem):
+            part = whole[..., layout[name]]
+            tables[f"{name}_trajectories"] = _as_complex(part) if name == "rho" else part
+    return tables
+
+
+def _warnings(problem: Problem, moments: Moments, values: dict[str, NDArray]) -> list[str]:
+    options, total, layout = problem.options, moments.total(), columns(problem)
+    notes = []
+    if options.target_stderr is not None and not precise_enough(problem, moments):
+        notes.append(
+            f"target_stderr = {options.target_stderr:g} was not reached within "
+            f"{total.count:,} trajectories. Raise `trajectories`."
+        )
+    if has_jumps(problem) and not problem.model.segments[0].fluctuations:
+        jumps, decay = (total.mean[-1, layout[name].start] for name in (JUMPS, DECAY))
+        if jumps * total.count < _FEW_JUMPS and jumps + decay > 10 * options.tolerance:
+            notes.append(
+                f"all {total.count:,} trajectories together made fewer than {_FEW_JUMPS} jumps, "
+                "so the standard errors cannot be trusted. Raise `trajectories`, or remove it."
+            )
+    if problem.output.jumps and np.nanmax(values["jump_count"]) > jumps_recorded(problem):
+        notes.append(
+            f"only the first {jumps_recorded(problem)} jumps of a trajectory are recorded, and "
+            "some made more. Set `jumps` to the largest `jump_count` to record all."
+        )
+    return notes

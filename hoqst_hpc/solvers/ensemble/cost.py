@@ -1,0 +1,133 @@
+"""What a trajectory costs, judged in a millisecond: to size batches and to refuse early.
+
+Only the problem enters, never the machine or the number of trajectories, so batches are the same
+everywhere. The seconds are good to a factor of a few.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hoqst_hpc.errors import InputError
+from hoqst_hpc.model.matrices import Matrix, entries
+from hoqst_hpc.model.segment import Segment
+from hoqst_hpc.model.time_matrix import TimeMatrix
+from hoqst_hpc.solvers.problem import Problem
+
+LADDER_BYTES = 96 * 2**20
+MAX_INTERVALS = 2**17
+MAX_LADDER_SIZE = 256
+MAX_SQUARING_SIZE = 32
+MAX_VARYING_AME_SIZE = 128
+MAX_REDFIELD_SIZE = 32
+MAX_TRAJECTORY_SECONDS = 600.0
+
+_ROUNDING_PER_RADIAN = 1e-15
+# Irrational spacing, which no round period of a drive can match.
+_FRACTIONS = (np.arange(1, 33) * (5**0.5 - 1) / 2) % 1
+
+
+class Work(NamedTuple):
+    """Of one trajectory: radians turned, switches, jumps, and a guess at the time all take."""
+
+    phase: float
+    switches: float
+    jumps: float
+    seconds: float
+
+
+def state_size(problem: Problem) -> int:
+    """Return the length of the vector that a trajectory evolves."""
+    size = problem.levels or problem.model.dimension
+    return size**2 if problem.options.equation == "redfield" else size
+
+
+def ladder_intervals(problem: Problem) -> int:
+    """Return how many shared propagators fit in memory; 0 if trajectories cannot share any."""
+    size = state_size(problem)
+    if problem.model.segments[0].fluctuations or size > MAX_LADDER_SIZE:
+        return 0
+    intervals = min(LADDER_BYTES // (32 * size**2), MAX_INTERVALS)
+    return intervals if intervals >= len(problem.times) + len(problem.model.segments) else 0
+
+
+def checked_work(problem: Problem) -> Work:
+    """Estimate the work of a trajectory, and refuse a problem that is out of reach."""
+    _check_size(problem)
+    segments = problem.model.segments
+    intervals = ladder_intervals(problem) / len(segments)
+    work = Work(*np.sum([_work(problem, segment, intervals) for segment in segments], axis=0))
+    if work.seconds > MAX_TRAJECTORY_SECONDS:
+        raise InputError(
+            f"one trajectory would take about {work.seconds:.2g} s, for {work.phase:.2g} radians "
+            f"of phase, {work.switches:.2g} switches and {work.jumps:.2g} jumps; the limit is "
+            f"{MAX_TRAJECTORY_SECONDS:g} s. Shorten the run, move to a rotating frame, or replace "
+            "the fastest fluctuators by Lindblad dephasing.",
+            "trajectories",
+        )
+    if (rounding := work.phase * _ROUNDING_PER_RADIAN) > problem.options.tolerance:
+        raise InputError(
+            f"over {work.phase:.2g} radians of phase, rounding alone can exceed "
+            f"{problem.options.tolerance:g}. Use at least {2 * rounding:.1g}, or a rotating frame.",
+            "tolerance",
+        )
+    return work
+
+
+def spread(operator: TimeMatrix, duration: float) -> np.ndarray:
+    """Return bounds, at times across a stage, on how far eigenvalues lie from their mean."""
+    sizes = [_row_bound(matrix, matrix.trace() / matrix.shape[0]) for matrix in operator.matrices]
+    return np.abs(operator.coefficients(duration * _FRACTIONS)) @ sizes
+
+
+def _row_bound(matrix: Matrix, centre: complex) -> float:
+    diagonal = matrix.diagonal()
+    return float((abs(matrix).sum(axis=1) - abs(diagonal) + abs(diagonal - centre)).max())
+
+
+def _work(problem: Problem, segment: Segment, intervals: float) -> Work:
+    duration, size = segment.duration, state_size(problem)
+    phase = duration * spread(segment.hamiltonian, duration).mean()
+    switches = jumps = 0.0
+    for fluctuation in segment.fluctuations:
+        typical = math.hypot(*fluctuation.source.amplitudes)
+        phase += duration * typical * spread(fluctuation.operator, duration).mean()
+        switches += duration * sum(fluctuation.source.rates)
+    strengths = [(jump, 1.0) for jump in segment.jumps]
+    if problem.options.equation == "ame":
+        for channel in segment.channels:
+            rate = float(np.abs(channel.bath.spectrum(np.zeros(1))).max())
+            strengths += [(operator, rate) for operator in channel.operators]
+    for operator, rate in strengths:
+        jumps += duration * rate * np.mean(spread(operator, duration) ** 2)
+
+    filled = sum(np.count_nonzero(entries(matrix)) for matrix in segment.hamiltonian.matrices)
+    if segment.channels or problem.levels:
+        filled = 2 * size**1.5 if problem.options.equation == "redfield" else size**2
+    per_radian = 1e-7 + 1e-8 * (filled + size)
+    per_jump = 3e-6 + (4e-7 * size**2 if segment.channels else 2e-8 * size * len(segment.jumps))
+    turned = phase
+    if intervals:
+        turned = (jumps + 1) * phase / intervals
+    elif segment.is_constant and size <= MAX_SQUARING_SIZE:
+        turned = min(phase, (switches + jumps + len(problem.times)) * 10 * size)
+    seconds = (turned + 3 * switches + 8 * jumps) * per_radian + jumps * per_jump
+    return Work(phase, switches, jumps, seconds)
+
+
+def _check_size(problem: Problem) -> None:
+    size, segments = problem.levels or problem.model.dimension, problem.model.segments
+    if problem.options.equation == "redfield" and size > MAX_REDFIELD_SIZE:
+        raise InputError(
+            f"Redfield with fluctuators holds at most {MAX_REDFIELD_SIZE} levels, not {size}. "
+            "Use fewer qubits, or the equation 'ame'.",
+            "equation",
+        )
+    varies = any(segment.channels and not segment.is_constant for segment in segments)
+    if varies and size > MAX_VARYING_AME_SIZE:
+        raise InputError(
+            f"AME trajectories of a time-dependent model hold at most {MAX_VARYING_AME_SIZE} "
+            f"levels, not {size}. Keep the lowest ones, say with levels = 20.",
+            "levels",
+        )

@@ -1,0 +1,276 @@
+"""Compiled Taylor integration of a `LinearSystem`, one state at a time.
+
+A step's series is also its dense output, so it stops at a jump or a switch at no loss of accuracy.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hoqst_hpc.solvers.ensemble.jit import inner, kernel
+from hoqst_hpc.solvers.ensemble.linear import LinearSystem
+
+# Longer steps need fewer terms per radian, but lose exp(STEP_PHASE) roundings to cancellation.
+STEP_PHASE = 6.0
+MAX_ORDER = 96
+
+Vector = NDArray[np.complex128]
+
+
+class Workspace(NamedTuple):
+    """Scratch arrays for `flow`."""
+
+    coefficients: NDArray[np.complex128]  # (power, term), about the start of the step
+    bounds: NDArray[np.float64]  # on the norm of each power of G
+    values: NDArray[np.complex128]  # (power, place in the pattern)
+    series: NDArray[np.complex128]  # (order, component)
+    sizes: NDArray[np.float64]  # norm of each order
+
+    @classmethod
+    def for_system(cls, system: LinearSystem) -> "Workspace":
+        powers, terms = max(system.powers.shape[1], system.bath_powers.shape[1]), len(system.norms)
+        return cls(
+            np.empty((powers, terms), complex),
+            np.empty(powers),
+            np.empty((powers, len(system.columns)), complex),
+            np.empty((MAX_ORDER + 1, len(system.row_starts) - 1), complex),
+            np.empty(MAX_ORDER + 1),
+        )
+
+
+@inner
+def count_up_to(ascending: NDArray[np.float64], value: float) -> int:
+    """Return how many entries, the last aside, do not exceed `value`."""
+    low, high = 0, len(ascending) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if ascending[middle] <= value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inner
+def flow(
+    system: LinearSystem,
+    noise: NDArray[np.float64],
+    state: Vector,
+    start: float,
+    span: float,
+    threshold: float,
+    accuracy: float,
+    work: Workspace,
+) -> tuple[float, bool]:
+    """Advance `state` in place by `span`, or until its squared norm falls to `threshold`.
+
+    Returns the time taken and whether the threshold was met. `accuracy` is the error allowed
+    per ns. Time is counted from `start`, whose rounding would otherwise show as phase noise.
+    """
+    edges, bath_edges, series = system.edges, system.bath_edges, work.series
+    cell, bath_cell = count_up_to(edges, start) - 1, count_up_to(bath_edges, start) - 1
+    done = 0.0
+    while done < span:
+        for p in range(len(work.bounds)):
+            work.bounds[p] = 0.0
+        cell, end = _expand(system, noise, edges, system.powers, 0, cell, start, done, work)
+        bath_cell, bath_end = _expand(
+            system, noise, bath_edges, system.bath_powers, system.powers.shape[2],
+            bath_cell, start, done, work,
+        )  # fmt: skip
+        limit = min(span, end, bath_end)
+        step = _step_size(work.bounds, limit - done)
+        reached = limit if step == limit - done else done + step
+        step = reached - done
+        allowed = max(accuracy * step, 1e-17)
+        powers = _assemble(system, step, allowed, work)
+        for i in range(len(state)):
+            series[0, i] = state[i]
+        order = _series(system, powers, allowed, work)
+        if _evaluate(series, order, 1.0, state) < threshold:
+            return done + step * _locate(series, order, threshold, state), True
+        done = reached
+    return span, False
+
+
+@kernel
+def propagators(
+    system: LinearSystem,
+    noise: NDArray[np.float64],
+    starts: NDArray[np.float64],
+    spans: NDArray[np.float64],
+    accuracy: float,
+    work: Workspace,
+    out: NDArray[np.complex128],
+) -> None:
+    """Fill `out[n]` with the transposed propagator over each span."""
+    for n in range(len(starts)):
+        for row in range(out.shape[1]):
+            for column in range(out.shape[2]):
+                out[n, row, column] = 1.0 if row == column else 0.0
+            flow(system, noise, out[n, row], starts[n], spans[n], 0.0, accuracy, work)
+
+
+@inner
+def _expand(
+    system: LinearSystem,
+    noise: NDArray[np.float64],
+    edges: NDArray[np.float64],
+    powers: NDArray[np.complex128],
+    first: int,
+    cell: int,
+    start: float,
+    done: float,
+    work: Workspace,
+) -> tuple[int, float]:
+    """Re-expand the terms from `first` on in powers of the time since `start` + `done`.
+
+    Returns their cell, found from `cell` onwards, and the time from `start` to its end.
+    """
+    shifted, sources, norms = work.coefficients, system.sources, system.norms
+    cells, count, terms = powers.shape
+    cell = max(cell, 0)
+    while cell < cells - 1 and edges[cell + 1] - start <= done:
+        cell += 1
+    slope = 2.0 / (edges[cell + 1] - edges[cell])
+    x = ((start - edges[cell]) + done) * slope - 1.0
+    own = range(np.uint64(first), np.uint64(first + terms))
+    for k in own:
+        factor = 1.0 if sources[k] < 0 else noise[sources[k]]
+        for p in range(count):
+            shifted[p, k] = _scaled(powers[cell, p, k - np.uint64(first)], factor)
+        for p in range(count, len(shifted)):
+            shifted[p, k] = 0.0
+    for low in range(count - 1):
+        for p in range(count - 2, low - 1, -1):
+            for k in own:
+                shifted[p, k] += _scaled(shifted[p + 1, k], x)
+    scale = 1.0
+    for p in range(count):
+        bound = 0.0
+        for k in own:
+            shifted[p, k] = _scaled(shifted[p, k], scale)
+            bound += norms[k] * math.sqrt(_squared(shifted[p, k]))
+        work.bounds[p] += bound
+        scale *= slope
+    return cell, (edges[cell + 1] - start if cell < cells - 1 else math.inf)
+
+
+@inner
+def _step_size(bounds: NDArray[np.float64], room: float) -> float:
+    step = room if bounds[0] * room <= STEP_PHASE else STEP_PHASE / bounds[0]
+    while True:
+        rate = 0.0
+        for p in range(len(bounds) - 1, -1, -1):
+            rate = rate * step + bounds[p]
+        if not rate * step > 1.2 * STEP_PHASE:
+            return step
+        step *= 0.7
+
+
+@inner
+def _assemble(system: LinearSystem, step: float, allowed: float, work: Workspace) -> int:
+    """Sum the terms of each power of the step that matters, and return how many do."""
+    bounds, values, coefficients = work.bounds, work.values, work.coefficients
+    term_starts, places, entries = system.term_starts, system.places, system.entries
+    count = len(bounds)
+    scale = step
+    for p in range(count):
+        bounds[p] *= scale
+        scale *= step
+    while count > 1 and bounds[count - 1] < 0.5 * allowed:
+        count -= 1
+    scale = step
+    for p in range(count):
+        for place in range(values.shape[1]):
+            values[p, place] = 0.0
+        for k in range(coefficients.shape[1]):
+            factor = _scaled(coefficients[p, k], scale)
+            for entry in range(term_starts[k], term_starts[k + 1]):
+                values[p, places[entry]] += factor * entries[entry]
+        scale *= step
+    return count
+
+
+@inner
+def _series(system: LinearSystem, powers: int, allowed: float, work: Workspace) -> int:
+    """Fill in (n + 1) ψ_{n+1} = Σ_p G_p ψ_{n-p} until the rest is small; return the last order."""
+    bounds, values, series, sizes = work.bounds, work.values, work.series, work.sizes
+    row_starts, columns = system.row_starts, system.columns
+    size = np.uint64(series.shape[1])
+    full = size >= 8 and values.shape[1] == size * size
+    sizes[0] = 0.0
+    for i in range(size):
+        sizes[0] += _squared(series[0, i])
+    sizes[0] = math.sqrt(sizes[0])
+    for n in range(MAX_ORDER):
+        inverse = 1.0 / (n + 1)
+        phase = rest = 0.0
+        for p in range(powers - 1, -1, -1):
+            phase += bounds[p]
+            if p <= n:
+                rest += phase * sizes[n - p]
+        # Every later order is at most phase/(n + 1) of those before it: a geometric series.
+        if rest <= allowed * sizes[0] * (n + 1 - phase):
+            return n
+        squared = 0.0
+        for row in range(size):
+            total = 0j
+            for power in range(min(powers, n + 1)):
+                p, earlier = np.uint64(power), np.uint64(n - power)
+                if full:
+                    for column in range(size):
+                        total += values[p, row * size + column] * series[earlier, column]
+                else:
+                    for place in range(row_starts[row], row_starts[row + np.uint64(1)]):
+                        total += values[p, place] * series[earlier, columns[place]]
+            total = _scaled(total, inverse)
+            series[n + 1, row] = total
+            squared += _squared(total)
+        sizes[n + 1] = math.sqrt(squared)
+    return MAX_ORDER
+
+
+@inner
+def _evaluate(series: NDArray[np.complex128], order: int, x: float, state: Vector) -> float:
+    """Set `state` to the series at the fraction x of the step; return its squared norm."""
+    squared = 0.0
+    for i in range(len(state)):
+        state[i] = series[order, i]
+    for n in range(order - 1, -1, -1):
+        for i in range(len(state)):
+            state[i] = _scaled(state[i], x) + series[n, i]
+    for i in range(len(state)):
+        squared += _squared(state[i])
+    return squared
+
+
+@inner
+def _locate(series: NDArray[np.complex128], order: int, threshold: float, state: Vector) -> float:
+    """Find where in the step the squared norm meets `threshold`, by the Illinois method."""
+    low, high = 0.0, 1.0
+    below = _evaluate(series, order, high, state) - threshold
+    above = _evaluate(series, order, low, state) - threshold
+    x, excess = low, above
+    for _ in range(100):
+        if above <= 0.0 or abs(excess) < 1e-14 * threshold or high - low < 1e-14:
+            break
+        x = (low * below - high * above) / (below - above)
+        previous, excess = excess, _evaluate(series, order, x, state) - threshold
+        if excess > 0.0:
+            low, above, below = x, excess, below * (0.5 if previous > 0.0 else 1.0)
+        else:
+            high, below, above = x, excess, above * (0.5 if previous <= 0.0 else 1.0)
+    return x
+
+
+@inner
+def _scaled(value: complex, factor: float) -> complex:
+    return complex(value.real * factor, value.imag * factor)
+
+
+@inner
+def _squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
