@@ -14,6 +14,7 @@ from hoqst_hpc.clusters.profiles import Profile
 from hoqst_hpc.clusters.scheduler import cluster_network, local_cluster, run_scheduler
 from hoqst_hpc.clusters.signals import termination_as_interrupt
 from hoqst_hpc.clusters.supervised import Launcher, SupervisedPool
+from hoqst_hpc.clusters.ticket import WORKER_MODULE
 from hoqst_hpc.errors import InputError, RunError
 
 # The allocation's own layout of tasks, which srun would take for its default.
@@ -58,7 +59,7 @@ def allocation_pool(profile: Profile, workers: int | None, logs: Path) -> Iterat
         "--no-kill",
         *scripts.python_command(settings),
         "-m",
-        scripts.WORKER_MODULE,
+        WORKER_MODULE,
     ]
     environment = {name: text for name, text in os.environ.items() if not _LAYOUT.match(name)}
     arguments = scripts.extra_arguments(settings)

@@ -11,14 +11,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from dask.utils import parse_timedelta
-
 from hoqst_hpc.clusters import scripts
 from hoqst_hpc.clusters.fleet import Fleet
 from hoqst_hpc.clusters.installation import installation
+from hoqst_hpc.clusters.lifetime import LifetimeWatch, worker_lifetime
 from hoqst_hpc.clusters.logs import new_folder, write_script
 from hoqst_hpc.clusters.profiles import MAX_JOBS, Profile
-from hoqst_hpc.clusters.queues import Queue, State, queue_of
+from hoqst_hpc.clusters.queues import State, queue_of
 from hoqst_hpc.clusters.scheduler import Scheduler, cluster_network, run_scheduler
 from hoqst_hpc.clusters.signals import termination_as_interrupt, uninterrupted
 from hoqst_hpc.errors import HoqstWarning, InputError, RunError
@@ -38,13 +37,14 @@ class BatchPool:
     """A pool that keeps its jobs from a thread, since a batch system can take long to answer."""
 
     def __init__(
-        self, scheduler: Scheduler, fleet: Fleet, queue: Queue, ticket: Path, slots: int
+        self, scheduler: Scheduler, fleet: Fleet, watch: LifetimeWatch, ticket: Path
     ) -> None:
         self.client = scheduler.client
-        self.slots = slots
+        self.slots = fleet.size * fleet.processes
         self._scheduler = scheduler
         self._fleet = fleet
-        self._queue = queue
+        self._watch = watch
+        self._queue = fleet.queue
         self._tasks_left = 0
         self._status = ""
         self._error: Exception | None = None
@@ -53,7 +53,7 @@ class BatchPool:
         self._closing = threading.Event()
         # It outlives a driver that is killed outright.
         self._janitor = subprocess.Popen(
-            ["sh", "-c", _JANITOR, "hoqst-janitor", ticket, queue.cancel_command],
+            ["sh", "-c", _JANITOR, "hoqst-janitor", ticket, self._queue.cancel_command],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -104,7 +104,9 @@ class BatchPool:
         told: list[str] = []
         try:
             while not self._closing.wait(_STEP_SECONDS):
-                self._fleet.step(self._tasks_left, self._scheduler.workers(), time.monotonic())
+                news = (self._tasks_left, self._scheduler.workers(), time.monotonic())
+                self._watch.step(*news)
+                self._fleet.step(*news)
                 self._status, self._setback = self._fleet.status, self._fleet.setback
                 if (job_ids := [job.id for job in self._fleet.jobs.values()]) != told:
                     self._tell_janitor(told := job_ids)
@@ -125,7 +127,7 @@ def batch_pool(profile: Profile, workers: int | None, logs: Path) -> Iterator[Ba
     size = math.ceil(workers / processes) if workers else profile.jobs or 1
     if size > MAX_JOBS:
         raise InputError(f"that takes {size:,} jobs; the limit is {MAX_JOBS:,}.", "workers")
-    lifetime = _worker_lifetime(profile, settings)
+    watch = LifetimeWatch(worker_lifetime(profile, settings), size * processes)
     queue = queue_of(profile.scheduler)
     queue.require()
     make_cluster = functools.partial(_cluster, profile, settings)
@@ -151,9 +153,8 @@ def batch_pool(profile: Profile, workers: int | None, logs: Path) -> Iterator[Ba
             size=size,
             processes=processes,
             start_timeout=profile.start_timeout,
-            lifetime=lifetime,
         )
-        pool = BatchPool(scheduler, fleet, queue, ticket, size * processes)
+        pool = BatchPool(scheduler, fleet, watch, ticket)
         yield stack.enter_context(contextlib.closing(pool))
 
 
@@ -166,14 +167,3 @@ def _cluster(profile: Profile, settings: Mapping[str, Any], **options: Any) -> A
 
     sizes = {key: settings[key] for key in ("cores", "memory")}
     return Cluster(name=settings.get("name"), **sizes, **options)
-
-
-def _worker_lifetime(profile: Profile, settings: Mapping[str, Any]) -> float | None:
-    header = scripts.make_job(profile, settings, Path("worker.log")).job_header
-    limits: list[float | None] = [scripts.time_limit(profile, header)]
-    words = [part for word in scripts.extra_arguments(settings) for part in word.split("=", 1)]
-    if "--lifetime" in words[:-1]:
-        # A worker that is given nonsense says so itself.
-        with contextlib.suppress(ValueError, KeyError, IndexError):
-            limits.append(parse_timedelta(words[words.index("--lifetime") + 1]))
-    return min(filter(None, limits), default=None)

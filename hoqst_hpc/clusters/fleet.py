@@ -12,8 +12,6 @@ from hoqst_hpc.clusters.scheduler import WorkerView
 from hoqst_hpc.clusters.scripts import EXIT_LINE, TERMINATED
 from hoqst_hpc.errors import RunError
 
-MAX_RESTARTS = 3
-
 _SUBMISSIONS_PER_STEP = 5
 _IDLE_SECONDS = 3
 _SLOWEST_POLL_SECONDS = 10
@@ -46,16 +44,14 @@ class Fleet:
         size: int,
         processes: int,
         start_timeout: float,
-        lifetime: float | None,
     ) -> None:
         self.jobs: dict[str, Job] = {}
         self.cancelled: list[str] = []
-        self._queue = queue
+        self.queue = queue
         self._write_job = write_job
-        self._size = size
-        self._processes = processes
+        self.size = size
+        self.processes = processes
         self._start_timeout = start_timeout
-        self._lifetime = lifetime
         self._submitted = 0
         self._ever_connected = False
         self._failures = 0
@@ -63,23 +59,20 @@ class Fleet:
         self._last_failure: str | None = None
         self._queue_error = ""
         self._paused_until = self._polled = self._changed = -math.inf
-        self._task_starts: dict[tuple[str, str], float] = {}
-        self._restarts: collections.Counter[str] = collections.Counter()
 
     def step(self, tasks_left: int, workers: Sequence[WorkerView], now: float) -> None:
         """Bring the jobs in line with the work that is left."""
         self._see_workers(workers, now)
-        self._count_restarts(workers, now)
         # A batch system is shared, so it is asked less often the longer nothing happens.
         interval = min(_SLOWEST_POLL_SECONDS, max(1, (now - self._changed) / 5))
         if self.jobs and now - self._polled >= interval:
             self._poll(now)
-        wanted = min(self._size, math.ceil(tasks_left / self._processes))
+        wanted = min(self.size, math.ceil(tasks_left / self.processes))
         self._release(len(self.jobs) - wanted, now)
         if self._fatal and wanted and not any(map(self._may_yet_work, self.jobs.values())):
             raise RunError(self._fatal)
         for _ in range(min(wanted - len(self.jobs), _SUBMISSIONS_PER_STEP)):
-            if now >= self._paused_until:
+            if now >= self._paused_until and (self._ever_connected or not self._fatal):
                 self._submit(now)
 
     @property
@@ -111,31 +104,17 @@ class Fleet:
                 job.workers, self._changed = counts[name], now
             if job.workers and job.last_connected is None:
                 job.report, job.last_busy = Report(State.RUNNING), now
-                self._ever_connected, self._failures, self._fatal = True, 0, None
+                self._ever_connected = True
+                self._start_afresh()
             if job.workers:
                 job.last_connected = now
             if name in busy:
                 job.last_busy = now
 
-    def _count_restarts(self, workers: Sequence[WorkerView], now: float) -> None:
-        """Give up on a task that takes most of a worker's life, again and again, in vain."""
-        present = {worker.name for worker in workers}
-        for (worker, task), start in self._task_starts.items():
-            if worker not in present and self._lifetime and now - start > self._lifetime / 2:
-                self._restarts[task] += 1
-                if self._restarts[task] >= MAX_RESTARTS:
-                    raise RunError(
-                        f"A task takes longer than a worker lives ({self._lifetime:g} s): it was "
-                        f"cut off {MAX_RESTARTS} times. Raise `walltime` (and any --lifetime) in "
-                        "the profile's [job] table, then run the same command again."
-                    )
-        running = [(worker.name, task) for worker in workers for task in worker.executing]
-        self._task_starts = {pair: self._task_starts.get(pair, now) for pair in running}
-
     def _poll(self, now: float) -> None:
         self._polled = now
         try:
-            reports = self._queue.reports([job.id for job in self.jobs.values()])
+            reports = self.queue.reports([job.id for job in self.jobs.values()])
         except RunError as error:
             # Workers go on while the batch system is down, so the run does too.
             self._queue_error = str(error)
@@ -154,7 +133,7 @@ class Fleet:
         elif state is State.STUCK:
             self._cancel([name])
             self._fail(
-                f"Worker job {job.id} can never start. {self._queue.name} says: {words}. Change "
+                f"Worker job {job.id} can never start. {self.queue.name} says: {words}. Change "
                 "the profile's [job] table to suit.",
                 now,
             )
@@ -164,6 +143,8 @@ class Fleet:
                 died = state is State.FAILED or _exited_by_itself(job.log)
                 what = "died at start" if died else "was stopped before it could start"
                 self._fail(_with_log(job, f"{what} ({words})" if words else what), now, died)
+            else:
+                self._start_afresh()  # its place under the site's limits is free again
         elif now - max(job.last_waiting, job.last_connected or -math.inf) > self._start_timeout:
             self._cancel([name])
             if job.last_connected is None:
@@ -176,12 +157,15 @@ class Fleet:
     def _fail(self, message: str, now: float, by_itself: bool = True) -> None:
         """Note a job that gave no worker. Once others have worked, one bad node ends nothing."""
         self._failures += 1
-        attempts = _ATTEMPTS if by_itself else _ATTEMPTS + self._size
+        attempts = _ATTEMPTS if by_itself else _ATTEMPTS + self.size
         if self._failures >= attempts or (by_itself and not self._ever_connected):
-            self._fatal = self._fatal or message
+            self._fatal = message
         if by_itself:
             self._paused_until = now + min(_LONGEST_PAUSE_SECONDS, _PAUSE_SECONDS * self._failures)
             self._last_failure = message
+
+    def _start_afresh(self) -> None:
+        self._failures, self._fatal, self._paused_until = 0, None, -math.inf
 
     def _may_yet_work(self, job: Job) -> bool:
         # Jobs still in the queue would start as badly as the others, unless none has started.
@@ -192,7 +176,7 @@ class Fleet:
         name = f"worker-{self._submitted + 1}"
         try:
             script = self._write_job(name)
-            self.jobs[name] = Job(self._queue.submit(script), script.with_suffix(".log"), now)
+            self.jobs[name] = Job(self.queue.submit(script), script.with_suffix(".log"), now)
         except RunError as error:
             self._fail(str(error), now)
         else:
@@ -213,7 +197,7 @@ class Fleet:
         job_ids = [self.jobs.pop(name).id for name in names]
         self.cancelled += job_ids
         try:
-            self._queue.cancel(job_ids)
+            self.queue.cancel(job_ids)
         except RunError as error:
             self._queue_error = str(error)
 

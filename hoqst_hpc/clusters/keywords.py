@@ -1,6 +1,7 @@
 """The keywords of a profile's tables, and the checks of their values."""
 
 import datetime
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,7 +15,7 @@ MAX_RESUBMISSIONS = 1000
 _LEAST_MEMORY_BYTES = 10**7
 _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+(?::\d+){0,2})")
 
-# dask-jobqueue's keywords that a profile cannot set, and what to do instead.
+# Keywords of dask-jobqueue and SLURM that a profile cannot set, and what to do instead.
 _REFUSED = {
     "asynchronous": "remove it: the driver runs the cluster.",
     "dashboard_address": "write `dashboard` at the top of the profile.",
@@ -23,9 +24,11 @@ _REFUSED = {
     "header_skip": "its name is now job_directives_skip.",
     "job_extra": "its name is now job_extra_directives.",
     "n_workers": "write `jobs` at the top of the profile.",
+    "partition": "its name here is queue.",
     "project": "its name is now account.",
     "protocol": "remove it: `tls` at the top of the profile chooses the protocol.",
     "silence_logs": "remove it: dask's messages go to the workers' logs.",
+    "time": "its name here is walltime.",
     "worker_command": "remove it; worker_extra_args adds options to each `dask worker`.",
 }
 
@@ -73,9 +76,9 @@ def seconds(value: object, key: str) -> float:
 
     try:
         duration = float(parse_timedelta(str(value)))
-    except (ValueError, KeyError, IndexError):
+    except (ValueError, KeyError, IndexError, OverflowError):
         duration = 0
-    if duration <= 0:
+    if not 0 < duration < math.inf:
         raise InputError(f'expected seconds above 0, or such as "2 minutes", got {value!r}.', key)
     return duration
 

@@ -16,8 +16,8 @@ import dask
 
 from hoqst_hpc.clusters.keywords import JOB_KEYWORDS, walltime_seconds
 from hoqst_hpc.clusters.profiles import Profile
+from hoqst_hpc.clusters.ticket import WORKER_MODULE
 
-WORKER_MODULE = "hoqst_hpc.clusters.worker"
 # A script's last words. A job that lacks them, or has SIGTERM's status, was stopped from outside.
 EXIT_LINE = re.compile(r"The job ended with status (\d+)")
 TERMINATED = 143

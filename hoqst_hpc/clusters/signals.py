@@ -1,4 +1,4 @@
-"""Signals around a pool whose jobs must be cancelled before this process ends."""
+"""Signals during a run, which must save and cancel its jobs before this process ends."""
 
 import contextlib
 import signal
@@ -6,19 +6,19 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+_TERMINATING = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
+
 
 def termination_as_interrupt() -> contextlib.AbstractContextManager[None]:
     """Treat scancel, a walltime and a logout like Ctrl-C, unless they are handled already."""
-    unhandled = [
-        s for s in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(s) == signal.SIG_DFL
-    ]
+    unhandled = [number for number in _TERMINATING if signal.getsignal(number) == signal.SIG_DFL]
     return _handled(unhandled, signal.default_int_handler)
 
 
 def uninterrupted() -> contextlib.AbstractContextManager[None]:
     """Let a clean-up finish although Ctrl-C is pressed again."""
     # A handler that does nothing, because commands started meanwhile would inherit SIG_IGN.
-    return _handled([signal.SIGINT, signal.SIGTERM, signal.SIGHUP], lambda *_: None)
+    return _handled([signal.SIGINT, *_TERMINATING], lambda *_: None)
 
 
 @contextlib.contextmanager

@@ -13,14 +13,12 @@ from typing import IO, TYPE_CHECKING
 
 from hoqst_hpc.clusters.logs import tail
 from hoqst_hpc.clusters.profiles import LOOPBACK, Profile
-from hoqst_hpc.clusters.ticket import Ticket
+from hoqst_hpc.clusters.signals import termination_as_interrupt
+from hoqst_hpc.clusters.ticket import WORKER_MODULE, Ticket
 from hoqst_hpc.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from hoqst_hpc.clusters.scheduler import Scheduler
-
-# -P keeps a user's random.py in the current folder from hiding the standard one.
-WORKER_ARGUMENTS = ("-P", "-m", "hoqst_hpc.clusters.worker")
 
 _LOOK_EVERY_SECONDS = 0.5
 _STOP_SECONDS = 3
@@ -125,8 +123,9 @@ def local_pool(profile: Profile, workers: int | None) -> Iterator[SupervisedPool
     # The workers see the very modules that the driver sees.
     module_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(termination_as_interrupt())
         launcher = Launcher(
-            [sys.executable, *WORKER_ARGUMENTS],
+            [sys.executable, "-P", "-m", WORKER_MODULE],
             os.environ | {"PYTHONPATH": module_path},
             stack.enter_context(tempfile.TemporaryFile("a+b")),
         )
@@ -155,12 +154,9 @@ def usable_cores() -> int:
 
 def _local_workers(profile: Profile, workers: int | None) -> int:
     cores = usable_cores()
-    if workers is None and profile.jobs is None:
-        return cores
-    count = workers or (profile.jobs or 1) * profile.job.get(
-        "processes", profile.job.get("cores", 1)
-    )
+    count = workers or profile.jobs or cores
     if count > _MAX_WORKERS_PER_CORE * cores:
-        message = f"{count:,} workers are too many for the {cores} cores here; use {cores}."
-        raise InputError(message, "workers") if workers else profile.error(message, "jobs")
-    return int(count)
+        raise InputError(
+            f"{count:,} are too many for the {cores} cores here; use {cores}.", "workers"
+        )
+    return count

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from hoqst_hpc.errors import RunError
 
+WORKER_MODULE = "hoqst_hpc.clusters.worker"
+
 
 @dataclasses.dataclass(frozen=True)
 class Ticket:

@@ -38,6 +38,7 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+_WORKER = "hoqst_hpc.clusters.prompt_worker.PromptWorker"
 _PRELOADED = ("distributed.cli.dask_worker", "scipy.integrate")
 
 _DASK_SETTINGS: dict[str, Any] = {
@@ -72,7 +73,7 @@ def main() -> None:
     host = _wait_for_driver(ticket.address, min(CONNECT_SECONDS, options.death_timeout))
 
     given = [*ticket.arguments, *dask_arguments]
-    arguments = ["--no-dashboard", "--dashboard-address", f"{host}:0"]
+    arguments = ["--no-dashboard", "--dashboard-address", f"{host}:0", "--worker-class", _WORKER]
     if not any(option.startswith(("--interface", "--listen-address")) for option in given):
         arguments += ["--host", host]
     arguments += [*given, "--death-timeout", str(options.death_timeout)]
