@@ -55,7 +55,9 @@ def read_text(path: str | os.PathLike[str], *, lossy: bool = False) -> str:
     text = text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARK + "\0")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    text = re.sub(r"\r+\n|\r", "\n", text)
+    # A code fence comes along when an example is copied from a page; line numbers stay.
+    return re.sub(r"\A```\w*(\n.*\n)```\s*\Z", r"\1", text, flags=re.S)
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -172,6 +172,7 @@ def _y_axis(axes: Axes, layers: Sequence[Layer], series: Sequence[Series]) -> li
 def _label_categories(axes: Axes, names: Sequence[str]) -> None:
     shown = range(0, len(names), -(-len(names) // 40))
     crowded = len(names) * (max(map(len, names)) + 1) > 60
+    slant: dict[str, Any]
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     if len(names) > 16:
         slant = {"rotation": 90, "fontsize": "small"}

@@ -14,18 +14,15 @@ from hoqst_hpc.analysis.labels import base_unit, names_along, plain
 from hoqst_hpc.analysis.panels import draw_bars, draw_curves, draw_map, likeliest
 from hoqst_hpc.analysis.series import MOST_CURVES, Layer, is_numeric
 from hoqst_hpc.errors import InputError, did_you_mean
+from hoqst_hpc.solvers.problem import TAKEN_NAMES
 
 Data = xr.Dataset | xr.DataArray
 
 _MOST_PANELS = 12
 _MOST_BARS_A_STRING = 4
 _TIME_DIMS = ("tau", "t")
-# What describes a solve or another variable; these are drawn only on request.
-_ASIDES = {
-    *("solve_seconds", "lowest_eigenvalue", "first_negative_time", "lost_population"),
-    *("thermal_leak", "tau_SB", "tau_B", "error_scale", "trajectories", "jumps", "jump_count"),
-    *("t", "rho", "assignment"),
-}
+# These describe a solve or another variable, and are drawn only on request.
+_ASIDES = TAKEN_NAMES | {"solve_seconds", "assignment"}
 _SUFFIXES = ("_stderr", "_residual", "_poor_fit", "_trajectories")
 
 
@@ -97,7 +94,7 @@ def _natural(dataset: xr.Dataset) -> list[str]:
         return derived
     names = _drawable(dataset)
     asides = {name + suffix for name in [*names, "rho"] for suffix in _SUFFIXES} | _ASIDES
-    return [name for name in names if name not in asides and "jump" not in dataset[name].dims]
+    return [name for name in names if name not in asides]
 
 
 def _chosen(datasets: Mapping[str, xr.Dataset], asked: Sequence[str] | None) -> list[str]:
@@ -189,7 +186,8 @@ def _draw(axes: Axes, layers: list[Layer], asked: str | None) -> None:
     values = layers[0].values
     if len({layer.values.name for layer in layers}) == 1:
         fixed = [c for c in values.coords if not values[c].ndim and c not in (*_TIME_DIMS, "case")]
-        same = [c for c in fixed if all(values[c].equals(x.values.coords.get(c)) for x in layers)]
+        shared = [c for c in fixed if all(c in layer.values.coords for layer in layers)]
+        same = [c for c in shared if all(x.values[c].item() == values[c].item() for x in layers)]
         where = [names_along(values.expand_dims(str(c)), str(c))[0] for c in same]
         title = ", ".join([str(values.attrs.get("long_name", "")), *where]).strip(", ")
         axes.set_title(plain(title), fontsize="medium", wrap=True)

@@ -133,7 +133,7 @@ def _leverage(t: Array, start: Array, slope: Array, rates: Array, both: NDArray[
     """Return how far a unit of slope moves a curve in ways that no other parameter can."""
     zero, one = np.zeros_like(start), np.ones_like(start)
     others = [_curve(t, one, zero, rates)]
-    for shift, is_free in zip(np.eye(2), (one, both), strict=True):
+    for shift, is_free in zip(np.eye(2), (one, both.astype(float)), strict=True):
         step = 1e-4 * shift * np.hypot(1, rates)
         change = _curve(t, start, slope, rates + step) - _curve(t, start, slope, rates - step)
         others.append(change * is_free[:, None])

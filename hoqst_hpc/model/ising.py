@@ -149,7 +149,8 @@ class Ising:
         return "".join("0" if sample[label] == 1 else "1" for label in self.labels)
 
     def __repr__(self) -> str:
-        return f"Ising(h={dict(self.h)}, J={dict(self.J)}, offset={self.offset!r})"
+        origin = " from BINARY" if self.vartype == "BINARY" else ""
+        return f"Ising(h={dict(self.h)}, J={dict(self.J)}, offset={self.offset!r}){origin}"
 
     def _energies_without_offset(self) -> NDArray[np.float64]:
         def spin(qubit: int) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from hoqst_hpc.errors import InputError
 from hoqst_hpc.model import expressions
 from hoqst_hpc.sweeps.limits import MAX_POINTS, check_points
 from hoqst_hpc.workflow.dimensions import OF_UNIT, PLAIN
-from hoqst_hpc.workflow.parameters import Parameters, Usage, under
+from hoqst_hpc.workflow.parameters import Parameters, Spellings, Usage, under
 from hoqst_hpc.workflow.section import AUTOMATIC, SECTIONS, Section, shown
 
 CASE_LABEL = "name"
@@ -54,9 +54,9 @@ class Axes:
     """The values of the parameters as written, until their use shows which are numbers."""
 
     def __init__(self, document: Mapping[str, Any]) -> None:
-        self.spellings: dict[str, dict[str, str]] = {}
+        self.spellings = Spellings()
         self.usage = Usage()
-        top = Section(document, "", Parameters({}, {})).only(SECTIONS)
+        top = Section(document, "", Parameters({}, self.spellings)).only(SECTIONS)
         self.defaults = self._scalars(top.table("parameters"))
         self._cases = [self._scalars(case) for case in top.tables("cases")]
         sweep = top.table("sweep")
@@ -102,7 +102,7 @@ class Axes:
         found = {}
         for name in self.swept:
             if self._is_number(name):
-                dimension = self.fixed.dimension(name) or PLAIN
+                dimension = self.spellings.dimension(name) or PLAIN
                 by_value = next((unit for unit in OF_UNIT if OF_UNIT[unit] == dimension), "")
                 found[name] = self.usage.units.get(name) or by_value
         return found
@@ -123,11 +123,10 @@ class Axes:
     def _settled(self, name: str, values: list[Any]) -> list[Any]:
         if not self._is_number(name):
             return [value if isinstance(value, str) else shown(value) for value in values]
-        keys = self.spellings.get(name, {})
         settled = []
         for value in values:
             if isinstance(value, str | bool):
-                with under(keys.get(str(value), f"sweep.{name}")):
+                with under(self.spellings.key(name, value, "sweep")):
                     self._refuse_swept_names(value)
                     value = self.fixed.number(value)
             settled.append(value)
@@ -154,7 +153,7 @@ class Axes:
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"expected a finite number, got {value}.", key)
         if isinstance(value, str):
-            self.spellings.setdefault(name, {}).setdefault(value, key)
+            self.spellings.add(name, value, key)
 
     def _axis(self, sweep: Section, name: str) -> list[Any]:
         if isinstance(table := sweep.entries[name], dict):

@@ -21,9 +21,7 @@ class Dimension(NamedTuple):
     temperature: float = 0
 
     def __str__(self) -> str:
-        names = {(0, 0): "a plain number", (1, 0): "a time", (-1, 0): "a frequency"}
-        names[0, 1] = "a temperature"
-        return names.get(self, f"in ns^{self.time:g} mK^{self.temperature:g}")  # type: ignore[call-overload]
+        return _NAMES.get(self, f"in ns^{self.time:g} mK^{self.temperature:g}")
 
 
 PLAIN = Dimension()
@@ -33,6 +31,12 @@ OF_UNIT = {
     "GHz": Dimension(time=-1),
     "1/ns": Dimension(time=-1),
     "mK": Dimension(temperature=1),
+}
+_NAMES = {
+    PLAIN: "a plain number",
+    OF_UNIT["ns"]: "a time",
+    OF_UNIT["GHz"]: "a frequency",
+    OF_UNIT["mK"]: "a temperature",
 }
 EXAMPLES = {
     "": "without a unit",

@@ -11,12 +11,7 @@ from typing import Any
 from hoqst_hpc.errors import InputError, checked_integer, checked_number
 from hoqst_hpc.model.ising import Ising, checked_vartype
 from hoqst_hpc.textfiles import read_text
-from hoqst_hpc.workflow.numerals import is_numeral, parse_numerals
-
-# Two labels and a bias; equal labels make it a linear term.
-Term = tuple[Hashable, Hashable, float]
-
-_BIAS_HEADINGS = {"bias", "value", "weight", "coeff", "coefficient"}
+from hoqst_hpc.workflow.coo_text import Term, read_coo
 
 
 def read_ising(path: str | os.PathLike[str], *, vartype: str | None = None) -> Ising:
@@ -27,8 +22,11 @@ def read_ising(path: str | os.PathLike[str], *, vartype: str | None = None) -> I
     given = None if vartype is None else checked_vartype(vartype)
     text = read_text(Path(path))
     try:
-        is_json = re.match(r"\s*(\{|\[\s*[\[{])", text)
-        terms, offset, stated = _json(text) if is_json else _coo(text)
+        stated: str | None
+        if re.search(r"^\s*(\{|\[\s*[\[{])", text[:1000], re.M):
+            terms, offset, stated = _json(text)
+        else:
+            offset, (terms, stated) = 0.0, read_coo(text)
         if stated is not None:
             stated = checked_vartype(stated)
         if given and stated and given != stated:
@@ -55,86 +53,13 @@ def ising_from_terms(terms: Iterable[Term], offset: float, vartype: str) -> Isin
     return Ising(linear, quadratic, offset=offset, vartype=vartype)
 
 
-def label_from_text(text: str) -> int | str:
-    """Return the label that a word stands for: "7" is the integer 7."""
-    word = text.strip().strip("\"'")
-    return int(float(word)) if re.fullmatch(r"[-+]?\d{1,15}(\.0*)?", word, re.ASCII) else word
-
-
-def _coo(text: str) -> tuple[list[Term], float, str | None]:
-    stated = re.search(r"^\W*vartype\s*[:=]\s*(?:Vartype\.)?(\w+)", text, re.I | re.M)
-    lines = [
-        (number, line.split("#")[0].strip())
-        for number, line in enumerate(text.split("\n"), 1)
-        if not re.match(r"""["']?\s*#|\W*vartype\s*[:=]|sep=.$""", line.strip(), re.I)
-    ]
-    lines = [(number, line) for number, line in lines if line.strip(',;" \t')]
-    if not lines:
-        raise InputError("it holds no terms. Write one `i j bias` on each line.")
-    # A comma separates cells only where nothing else does; otherwise it is a decimal mark.
-    separators = (";", r"\|", r"\t+", r',(?=(?:[^"]*"[^"]*")*[^"]*$)', r"\s+")
-    separator = max(separators, key=lambda s: sum(_is_term(_split(x, s)) for _, x in lines[-50:]))
-    rows = _without_titles([(number, _split(line, separator)) for number, line in lines])
-    for number, row in rows:
-        if not _is_term(row):
-            raise InputError(
-                f"line {number}: expected `i j bias` with a finite bias, got {' '.join(row)!r}. "
-                "Correct the line, or start it with # to make it a comment."
-            )
-    cells = [(f"line {number}", row[2]) for number, row in rows]
-    biases = parse_numerals(cells, comma_likely=separator == ";")
-    terms: list[Term] = [
-        (label_from_text(row[0]), label_from_text(row[1]), bias)
-        for (_, row), bias in zip(rows, biases, strict=True)
-    ]
-    for (number, _), (one, other, _) in zip(rows, terms, strict=True):
-        if any(isinstance(label, str) and is_numeral(label) for label in (one, other)):
-            raise InputError(
-                f"line {number}: {one} and {other} are not both labels. Write `i j bias`, in "
-                "that order."
-            )
-    return terms, 0.0, stated[1] if stated else None
-
-
-def _split(line: str, separator: str) -> list[str]:
-    cells = [cell.strip().strip('"').strip() for cell in re.split(separator, line)]
-    return [cell for cell in cells if cell]
-
-
-def _is_term(row: list[str]) -> bool:
-    return len(row) == 3 and is_numeral(row[2])
-
-
-def _without_titles(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-    """Drop what stands above the terms, taking care not to drop a mistyped term."""
-    for index, (_, row) in enumerate(rows):
-        bias = [at for at, cell in enumerate(row) if cell.lower() in _BIAS_HEADINGS]
-        if len(row) == 3 and len(bias) == 1 and not any(map(is_numeral, row)):
-            order = [*(at for at in range(3) if at != bias[0]), bias[0]]
-            if not any(_is_term(above) and is_numeral(above[0]) for _, above in rows[:index]):
-                below = rows[index + 1 :]
-                return [(n, [r[at] for at in order] if len(r) == 3 else r) for n, r in below]
-    first = next((index for index, (_, row) in enumerate(rows) if _is_term(row)), 0)
-    later = {label for _, row in rows[first + 1 :] for label in row[:2]}
-    number, row = rows[first]
-    if later and all(map(is_numeral, later)) and not any(map(is_numeral, row[:2])):
-        raise InputError(
-            f"line {number}: {' '.join(row)!r} may be a title or a term. Start a title with #, "
-            "or move the term further down."
-        )
-    labels = later | set(row[:2])
-    return [
-        (number, row)
-        for index, (number, row) in enumerate(rows)
-        if index >= first or is_numeral(row[0]) or labels & set(row[:2])
-    ]
-
-
 def _json(text: str) -> tuple[list[Term], float, str]:
     try:
         document = json.loads(text, object_pairs_hook=_unique_keys)
     except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"not valid JSON: {error}.") from None
+        raise InputError(
+            f"not valid JSON: {error}. JSON has no comments, and no comma after a last item."
+        ) from None
     if isinstance(document, dict) and "variable_domain" in document:
         return _bqpjson(document)
     if isinstance(document, dict) and "variable_labels" in document:
@@ -148,7 +73,7 @@ def _json(text: str) -> tuple[list[Term], float, str]:
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for key, value in pairs:
-        if entries.setdefault(key, value) != value:
+        if entries.setdefault(key, value) is not value and entries[key] != value:
             raise InputError(f"the key {key!r} stands twice in one object. Keep one.")
     return entries
 

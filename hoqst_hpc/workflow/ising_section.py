@@ -7,8 +7,9 @@ from typing import Any
 
 from hoqst_hpc.errors import InputError, checked_number
 from hoqst_hpc.model.ising import Ising
+from hoqst_hpc.workflow.coo_text import Term, label_from_text
 from hoqst_hpc.workflow.inputs import Inputs
-from hoqst_hpc.workflow.ising_file import Term, ising_from_terms, label_from_text, read_ising
+from hoqst_hpc.workflow.ising_file import ising_from_terms, read_ising
 from hoqst_hpc.workflow.parameters import under
 from hoqst_hpc.workflow.section import Section, shown
 

@@ -11,6 +11,7 @@ from typing import Any
 from hoqst_hpc.errors import InputError, did_you_mean
 from hoqst_hpc.model.ising import Ising
 from hoqst_hpc.shipped import shipped
+from hoqst_hpc.store.definition import EFFORT
 from hoqst_hpc.sweeps.study import Study
 from hoqst_hpc.textfiles import read_toml
 from hoqst_hpc.workflow.analyses import assignment_of, read_analysis
@@ -110,4 +111,22 @@ def _definition(recipe: Recipe, axes: Axes) -> dict[str, Any]:
     definition |= {"parameters": axes.resolved_defaults(), "files": recipe.inputs.digests()}
     if isinstance(hamiltonian := definition.get("system", {}).get("hamiltonian"), str):
         definition["system"] = definition["system"] | {"hamiltonian": " ".join(hamiltonian.split())}
+    if axes.usage.microseconds:
+        definition["times_in_microseconds"] = sorted(axes.usage.microseconds)
+    # A store lets an ensemble grow, so a parameter that only sizes one is put in its place.
+    solver = definition["solver"] = dict(definition["solver"])
+    for key in EFFORT:
+        name = solver.get(key)
+        if isinstance(name, str) and name in definition["parameters"]:
+            texts = _texts(recipe.document)
+            if sum(name in re.findall(r"\w+", text) for text in texts) == 1:
+                solver[key] = definition["parameters"].pop(name)
     return definition
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _texts(part)

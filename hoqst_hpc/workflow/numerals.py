@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hoqst_hpc.errors import InputError
 
-_MINUS_SIGNS = str.maketrans("−–", "--")
+_PLAIN_CHARACTERS = str.maketrans("−–－＋．０１２３４５６７８９", "---+.0123456789")
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -52,7 +52,7 @@ def parse_numerals(cells: Sequence[tuple[str, str | float]], *, comma_likely: bo
 
 def _value(cell: str | float, mark: str) -> float | None:
     if isinstance(cell, str):
-        text = cell.translate(_MINUS_SIGNS)
+        text = cell.translate(_PLAIN_CHARACTERS)
         if not _PATTERNS[mark].fullmatch(text):
             return None
         digits = re.sub(rf"[^-+\deEdD{mark}]", "", text).replace(mark, ".")

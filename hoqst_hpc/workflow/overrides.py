@@ -76,7 +76,7 @@ def _set_key(document: dict[str, Any], steps: list[str], text: str) -> None:
     holder: Any = document
     for depth, step in enumerate(steps):
         above = ".".join(steps[:depth])
-        place: str | int = step
+        place: Any = step
         if isinstance(holder, list):
             if not step.isdecimal() or int(step) >= len(holder):
                 raise InputError(

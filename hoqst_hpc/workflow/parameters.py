@@ -24,6 +24,18 @@ def under(key: str) -> Iterator[None]:
         raise error.under(key) from None
 
 
+@contextlib.contextmanager
+def _visiting(chain: list[str], name: str) -> Iterator[None]:
+    if name in chain or len(chain) > _MAX_CHAIN:
+        names = " -> ".join([*chain, name][-8:])
+        raise InputError(f"its definition does not end ({names}). Give one of them a value.")
+    chain.append(name)
+    try:
+        yield
+    finally:
+        chain.pop()
+
+
 @dataclass
 class Usage:
     """How a file uses its parameters: as numbers, as text, and in which unit."""
@@ -31,27 +43,72 @@ class Usage:
     numbers: set[str] = field(default_factory=set)
     texts: set[str] = field(default_factory=set)
     units: dict[str, str] = field(default_factory=dict)
+    # Expressions whose plain numbers mean µs, where the same numbers from quantities mean ns.
+    microseconds: set[str] = field(default_factory=set)
+
+
+class Spellings:
+    """The texts that a file ever gives each parameter, and the keys where it does.
+
+    A parameter written once as a quantity has that dimension at every point.
+    """
+
+    def __init__(self) -> None:
+        self._keys: dict[str, dict[str, str]] = {}
+        self._quantities: dict[str, tuple[str, Dimension] | None] = {}
+        self._chain: list[str] = []
+
+    def add(self, name: str, text: str, key: str) -> None:
+        self._keys.setdefault(name, {}).setdefault(text, key)
+
+    def key(self, name: str, value: Any, section: str) -> str:
+        """Return where the file gives a parameter this value."""
+        return self._keys.get(name, {}).get(value, f"{section}.{name}")
+
+    def dimension(self, expression: str, *, strict: bool = False) -> Dimension | None:
+        """Return the dimension of an expression, or None if it cannot be told."""
+
+        def of_parameter(name: str) -> Dimension | None:
+            found = self.quantity(name)
+            return found[1] if found else None
+
+        return dimension_of(expression, of_parameter, strict=strict)
+
+    def quantity(self, name: str) -> tuple[str, Dimension] | None:
+        """Return a value of a parameter that has a dimension, and that dimension."""
+        if name in self._quantities:
+            return self._quantities[name]
+        found: tuple[str, Dimension] | None = None
+        for text, key in self._keys.get(name, {}).items():
+            with under(key), _visiting(self._chain, name):
+                dimension = self.dimension(text)
+                if dimension is None or dimension == PLAIN:
+                    continue
+                if found and dimension != found[1]:
+                    raise InputError(
+                        f"{text!r} is {dimension}, but {name} is {found[1]} elsewhere "
+                        f"({found[0]!r}). Give all its values the same kind of unit."
+                    )
+                found = found or (text, dimension)
+        self._quantities[name] = found
+        return found
 
 
 class Parameters:
     """Values as written. Their use decides whether "ame" or "011" is text or an expression.
 
-    `spellings` holds, for each parameter, the expressions that the file ever gives it, with their
-    keys: a parameter written once as a quantity has that dimension at every point. `usage`, if
-    given, is filled in, and dimensions are then checked; they are the same at every point.
+    `usage`, if given, is filled in, and dimensions are then checked: once is enough, since they
+    are the same at every point.
     """
 
     def __init__(
-        self,
-        values: Mapping[str, Any],
-        spellings: Mapping[str, Mapping[str, str]],
-        usage: Usage | None = None,
+        self, values: Mapping[str, Any], spellings: Spellings, usage: Usage | None = None
     ) -> None:
         self.values = values
+        self.spellings = spellings
         self.numbers: dict[str, Any] = {}
-        self._spellings = spellings
         self._usage = usage
-        self._open: list[str] = []
+        self._chain: list[str] = []
 
     def number(self, value: Any, unit: str | None = None) -> Any:
         """Return a number as it is and an expression's value. `unit` is what it should be in."""
@@ -91,57 +148,33 @@ class Parameters:
     def note_unit(self, expression: str, unit: str) -> None:
         """Record the unit of parameters that stand alone, or as terms, where `unit` is due."""
         if self._usage is not None:
+            if unit == "µs":
+                self._usage.microseconds.add(expression)
             formula = expressions.parse(expression)
             is_sum = isinstance(formula, Call) and formula.function == "+"
             for term in formula.arguments if is_sum else [formula]:  # type: ignore[union-attr]
                 if isinstance(term, Name):
                     self._usage.units.setdefault(term.name, unit)
 
-    def dimension(self, expression: str, *, strict: bool = False) -> Dimension | None:
-        """Return the dimension of an expression, or None if it cannot be told."""
-        return dimension_of(expression, self._dimension_of_parameter, strict=strict)
-
     def _parameter(self, name: str) -> Any:
         if name not in self.numbers:
             value = self.values[name]
-            key = self._spellings.get(name, {}).get(value) if isinstance(value, str) else None
-            with under(key or f"parameters.{name}"), self._visiting(name):
-                self.numbers[name] = self.number(value)
+            if type(value) is not float:
+                with (
+                    under(self.spellings.key(name, value, "parameters")),
+                    _visiting(self._chain, name),
+                ):
+                    value = self.number(value)
+            self.numbers[name] = value
             if self._usage is not None:
                 self._usage.numbers.add(name)
         return self.numbers[name]
 
-    @contextlib.contextmanager
-    def _visiting(self, name: str) -> Iterator[None]:
-        if name in self._open or len(self._open) > _MAX_CHAIN:
-            chain = " -> ".join([*self._open, name][-8:])
-            raise InputError(f"its definition does not end ({chain}). Give one of them a value.")
-        self._open.append(name)
-        try:
-            yield
-        finally:
-            self._open.pop()
-
-    def _dimension_of_parameter(self, name: str) -> Dimension | None:
-        found: tuple[str, Dimension] | None = None
-        for text, key in self._spellings.get(name, {}).items():
-            with under(key), self._visiting(name):
-                dimension = self.dimension(text)
-                if dimension in (None, PLAIN):
-                    continue
-                if found and dimension != found[1]:
-                    raise InputError(
-                        f"{text!r} is {dimension}, but {name} is {found[1]} elsewhere "
-                        f"({found[0]!r}). Give all its values the same kind of unit."
-                    )
-                found = text, dimension
-        return found[1] if found else None
-
     def _check_dimension(self, expression: str, unit: str) -> None:
-        found = self.dimension(expression)
+        found = self.spellings.dimension(expression)
         if found not in (None, PLAIN, OF_UNIT[unit]):
-            written = [text for text in self._spellings.get(expression, {}) if self.dimension(text)]
-            shown = f"{expression} = {written[0]!r}" if written else repr(expression)
+            quantity = self.spellings.quantity(expression)
+            shown = f"{expression} = {quantity[0]!r}" if quantity else repr(expression)
             raise InputError(
                 f"{shown} is {found}, but {OF_UNIT[unit]} belongs here. Write it {EXAMPLES[unit]}."
             )

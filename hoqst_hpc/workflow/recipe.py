@@ -14,7 +14,7 @@ from hoqst_hpc.workflow.inputs import Inputs
 from hoqst_hpc.workflow.ising_section import read_problem, scaled
 from hoqst_hpc.workflow.noise import read_noise
 from hoqst_hpc.workflow.output import read_output, read_solver, read_state
-from hoqst_hpc.workflow.parameters import Parameters, Usage
+from hoqst_hpc.workflow.parameters import Parameters, Spellings, Usage
 from hoqst_hpc.workflow.section import SECTIONS, Section
 from hoqst_hpc.workflow.timeline import read_energies, read_stages
 
@@ -35,7 +35,7 @@ class Recipe:
 
     document: Mapping[str, Any]
     defaults: Mapping[str, Any]
-    spellings: Mapping[str, Mapping[str, str]]
+    spellings: Spellings
     inputs: Inputs
 
     def __call__(self, /, **point: Any) -> Problem:

@@ -104,6 +104,8 @@ def _header(sheet: Sheet, columns: Sequence[Column]) -> int | None:
 
 
 def _no_header(path: Path, sheet: Sheet, columns: Sequence[Column]) -> InputError:
+    if all(cell == "" for _, row in sheet.rows for cell in row):
+        return InputError(f"{path}: it is empty. Export the table again.")
     wanted = ",".join(column.heading for column in columns)
     seen = ""
     for _, row in sheet.rows[:_HEADER_SEARCH_ROWS]:

@@ -70,7 +70,7 @@ def _point(section: Section, key: str, entry: Any) -> tuple[float, float]:
     time = section.evaluate(written, f"{key}[0]", None)
     if isinstance(written, str):
         with under(f"{key}[0]"):
-            dimension = section.parameters.dimension(written, strict=True)
+            dimension = section.parameters.spellings.dimension(written, strict=True)
             if dimension not in (PLAIN, OF_UNIT["ns"]):
                 raise InputError(f'{written!r} is not a time. Write it in µs, or as "500 ns".')
         if dimension == PLAIN:

@@ -1,0 +1,100 @@
+"""`hoqst check`."""
+
+import argparse
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from hoqst_hpc.equations.validity import BathValidity, assess
+from hoqst_hpc.model.ising import VALUES, Ising
+from hoqst_hpc.solvers.problem import Problem
+from hoqst_hpc.sweeps.limits import readable_bytes
+from hoqst_hpc.sweeps.plan import checked_axes, estimate
+from hoqst_hpc.sweeps.probes import Prober
+from hoqst_hpc.sweeps.study import Study
+from hoqst_hpc.workflow.load import load_workflow
+
+_MOST_SHOWN = 6
+_MOST_ASSESSED = 200
+_PROBE_SECONDS = 1.0
+
+
+def check(arguments: argparse.Namespace) -> int:
+    workflow = load_workflow(arguments.file, arguments.settings)
+    study = workflow.study
+    with workflow.named_in_errors():
+        size = estimate(study)
+        axes = checked_axes(study.grid, study.cases)
+        probes = itertools.islice(Prober(study, axes).problems(_PROBE_SECONDS), _MOST_ASSESSED)
+        problems = [(axes.describe(point), problem) for point, problem in probes]
+        validity = list(_validity_lines(problems, size.points))
+    where, first = problems[0]
+    lines = [
+        f"{workflow.path} is valid.",
+        "",
+        *([f"At {where}:"] if where else []),
+        repr(first.model),
+        *(line for ising in workflow.problems[:_MOST_SHOWN] for line in _ising_lines(ising)),
+        "",
+        f"points: {size.points:,}",
+        *_axis_lines(study),
+        f"tasks: {size.tasks:,}, before small ones are merged",
+        f"memory: about {readable_bytes(size.memory_bytes)} for a solve, "
+        f"{readable_bytes(size.store_bytes)} for the results",
+        *validity,
+    ]
+    print("\n".join(lines))
+    return 0
+
+
+def _listed(values: Sequence[Any]) -> str:
+    if len(values) > _MOST_SHOWN:
+        return f"{_listed(values[: _MOST_SHOWN - 2])}, ..., {_listed(values[-1:])}"
+    return ", ".join(f"{value:.6g}" if isinstance(value, float) else str(value) for value in values)
+
+
+def _axis_lines(study: Study) -> Iterator[str]:
+    if study.cases:
+        yield f"  {len(study.cases):,} cases of {', '.join(study.cases[0])}"
+    for name, values in study.grid.items():
+        unit = study.units.get(name, "")
+        yield f"  {len(values):,} of {name}: {_listed(values)} {unit}".rstrip()
+
+
+def _ising_lines(ising: Ising) -> Iterator[str]:
+    zero, one = VALUES[ising.vartype]
+    yield (
+        f"Ising problem: the qubits are {', '.join(map(str, ising.labels))}; the bit 0 means the "
+        f"{ising.vartype} value {zero}, and the bit 1 means {one}"
+    )
+    yield (
+        f"  {len(ising.ground_states):,} ground state(s) of energy {ising.energies.min():g}: "
+        f"{_listed(ising.ground_states)}"
+    )
+
+
+def _validity_lines(problems: list[tuple[str, Problem]], points: int) -> Iterator[str]:
+    """Show each bath under each equation where it is furthest out of range."""
+    worst: dict[tuple[str, int], tuple[BathValidity, str]] = {}
+    for where, problem in problems:
+        options = problem.options
+        verdict = assess(
+            problem.model, options.equation, options.coarse_graining_time, options.secular_tolerance
+        )
+        for index, row in enumerate(verdict.baths):
+            known, _ = worst.setdefault((options.equation, index), (row, where))
+            if (bool(row.warning), row.error_scale) > (bool(known.warning), known.error_scale):
+                worst[options.equation, index] = row, where
+    if not worst:
+        yield "validity: there is no quantum bath to assess"
+    elif points > 1:
+        yield f"validity, at the worst of {len(problems):,} points tried:"
+    else:
+        yield "validity:"
+    for (equation, _), (row, where) in worst.items():
+        yield f"  {row.bath!r}{' in the polaron frame' * row.polaron}{f' at {where}' * bool(where)}"
+        yield (
+            f"    tau_SB = {row.tau_sb:.4g} ns, tau_B = {row.tau_b:.4g} ns; "
+            f"the error scale of {equation!r} is {row.error_scale:.2g}"
+        )
+        yield f"    warning: {row.warning}" if row.warning else "    within its range"
