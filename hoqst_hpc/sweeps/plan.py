@@ -16,6 +16,7 @@ from hoqst_hpc.store.layout import Layout, Variable, Whole
 from hoqst_hpc.sweeps import limits
 from hoqst_hpc.sweeps.probes import Prober, located
 from hoqst_hpc.sweeps.study import Study
+from hoqst_hpc.sweeps.tasks import as_stored
 
 _RUN_CHECK_SECONDS, _ESTIMATE_CHECK_SECONDS = 0.5, 5.0
 
@@ -128,7 +129,7 @@ class _Outputs:
             if not np.array_equal(self.coordinates.setdefault(dim, whole).values, whole.values):
                 advice = "Use `samples`, which adapts to each point." if dim == "t" else _ADVICE
                 raise self._mismatch(f"the values of {dim} differ from those", dim, advice)
-        for name, field in fields(problem).items():
+        for name, field in as_stored(fields(problem), self._axes).items():
             attrs = {"units": field.units, "long_name": field.long_name}
             new = Variable(np.dtype(field.dtype).str, attrs, field.dims, tuple(field.shape))
             self._first_with.setdefault(name, point)

@@ -16,7 +16,8 @@ from hoqst_hpc.solvers.ensemble.moments import Moments
 from hoqst_hpc.solvers.problem import Problem
 from hoqst_hpc.solvers.sharing import sharing_key, solve_together
 from hoqst_hpc.solvers.solution import Solution, coordinates
-from hoqst_hpc.store.layout import Layout
+from hoqst_hpc.store.axes import Axes
+from hoqst_hpc.store.layout import Layout, Variable
 from hoqst_hpc.store.store import Record
 
 TASK_SECONDS = 2.0
@@ -120,13 +121,21 @@ class Recipe:
         return digest(rounded) if rounded else ""
 
     def record(self, solution: Solution) -> Record:
-        for name, value in solution.values.items():
+        values = as_stored(solution.values, self.layout.axes)
+        for name, value in values.items():
             if not _fits(value, self.layout.results.get(name)):
                 return failed(_unlike_the_others(name))
-        return Record(solution.values, solution.warnings, solution.seconds)
+        return Record(values, solution.warnings, solution.seconds)
 
     def __getstate__(self) -> Mapping[str, Any]:
         return {**self.__dict__, "_last": None}
+
+
+def as_stored(results: Mapping[str, Any], axes: Axes) -> Mapping[str, Any]:
+    """Rename the count of trajectories used where a swept parameter has taken its name."""
+    if "trajectories" not in (*axes.grid, *axes.case_parameters):
+        return results
+    return {"trajectories_used" if k == "trajectories" else k: v for k, v in results.items()}
 
 
 def run_units(recipe: Recipe, units: Iterable[Unit]) -> Result:
@@ -211,7 +220,7 @@ def _run_batches(recipe: Recipe, batches: Batches, result: Result, deadline: flo
         result.items += 1
 
 
-def _fits(value: Any, variable: Any) -> bool:
+def _fits(value: Any, variable: Variable | None) -> bool:
     value = np.asarray(value)
     return (
         variable is not None
