@@ -22,7 +22,7 @@ _MOST_PANELS = 12
 _MOST_BARS_A_STRING = 4
 _TIME_DIMS = ("tau", "t")
 # These describe a solve or another variable, and are drawn only on request.
-_ASIDES = TAKEN_NAMES | {"solve_seconds", "assignment"}
+_ASIDES = TAKEN_NAMES | {"assignment"}
 _SUFFIXES = ("_stderr", "_residual", "_poor_fit", "_trajectories")
 
 
