@@ -17,6 +17,18 @@ _PROBES = np.geomspace(1e-6, 1e6, 1201)
 _VISIBLE = 0.01
 _POINTS = 601
 
+# Titles and axis labels. In the polaron frame the energy is in the coupling, not in the bath.
+_LABORATORY = (
+    ("spectrum", "γ (1/ns)"),
+    ("Lamb shift", "S (rad/ns)"),
+    ("correlation function", "C (1/ns²)"),
+)
+_POLARON = (
+    ("spectrum, polaron frame", "γ (ns)"),
+    ("Lamb shift, polaron frame", "S (ns)"),
+    ("correlation, polaron frame", "K / 2"),
+)
+
 AnyBath = Bath | Fluctuators
 
 
@@ -33,17 +45,14 @@ def plot_bath(
     for bath in labelled.values():
         if not isinstance(bath, Bath | Fluctuators):
             raise InputError(f"expected a bath or Fluctuators, got {bath!r:.80}.", "baths")
-    quantum = {
-        f"{label} (polaron frame)".strip() if bath.polaron_only else label: (
-            bath.polaron().x if bath.polaron_only else bath
-        )
-        for label, bath in labelled.items()
-        if isinstance(bath, Bath)
-    }
-    classical = {label: bath for label, bath in labelled.items() if isinstance(bath, Fluctuators)}
-    figure, axes = panels(3 * bool(quantum) + bool(classical), figure, size=(4.2, 3.4))
-    if quantum:
-        _draw_quantum(axes[:3], quantum)
+    quantum = {label: bath for label, bath in labelled.items() if isinstance(bath, Bath)}
+    classical = {label: bath for label, bath in labelled.items() if label not in quantum}
+    laboratory = {label: bath for label, bath in quantum.items() if not bath.polaron_only}
+    polaron = {label: bath.polaron().x for label, bath in quantum.items() if bath.polaron_only}
+    frames = [row for row in [(laboratory, _LABORATORY), (polaron, _POLARON)] if row[0]]
+    figure, axes = panels(3 * len(frames) + bool(classical), figure, size=(4.2, 3.4))
+    for row, (members, labels) in enumerate(frames):
+        _draw_quantum(axes[3 * row : 3 * row + 3], members, labels)
     if classical:
         _draw_fluctuators(axes[-1], classical)
     for panel in axes:
@@ -61,7 +70,9 @@ def _visible(probes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return probes[np.abs(values) >= _VISIBLE * np.abs(values).max()]
 
 
-def _draw_quantum(axes: Sequence[Axes], baths: Mapping[str, Bath]) -> None:
+def _draw_quantum(
+    axes: Sequence[Axes], baths: Mapping[str, Bath], labels: Sequence[tuple[str, str]]
+) -> None:
     both = np.concatenate([-_PROBES[::-1], _PROBES])
     alive = np.concatenate([_visible(both, _scalar(b, b.spectrum(both))) for b in baths.values()])
     low, high = min(alive.min(), -0.2 * alive.max()), max(alive.max(), -0.2 * alive.min())
@@ -75,13 +86,12 @@ def _draw_quantum(axes: Sequence[Axes], baths: Mapping[str, Bath]) -> None:
         colour = f"C{index}"
         spectrum = _scalar(bath, bath.spectrum(omega)).real
         axes[0].plot(omega / TWO_PI, spectrum, colour, label=plain(label))
-        axes[1].plot(omega / TWO_PI, _scalar(bath, bath.lamb_shift(omega)).real / TWO_PI, colour)
+        axes[1].plot(omega / TWO_PI, _scalar(bath, bath.lamb_shift(omega)).real, colour)
         correlation = _scalar(bath, bath.correlation(t))
         axes[2].plot(t, correlation.real, colour, label="" if index else "real")
         axes[2].plot(t, correlation.imag, colour + "--", label="" if index else "imaginary")
-    axes[0].set(xlabel="ω/2π (GHz)", ylabel="γ (1/ns)", title="spectrum")
-    axes[1].set(xlabel="ω/2π (GHz)", ylabel="S/2π (GHz)", title="Lamb shift")
-    axes[2].set(xlabel="t (ns)", ylabel="C (1/ns²)", title="correlation function")
+    for panel, (title, label) in zip(axes, labels, strict=True):
+        panel.set(title=title, xlabel="t (ns)" if panel is axes[2] else "ω/2π (GHz)", ylabel=label)
 
 
 def _draw_fluctuators(axes: Axes, sources: Mapping[str, Fluctuators]) -> None:

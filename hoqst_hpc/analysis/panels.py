@@ -99,7 +99,7 @@ def draw_bars(axes: Axes, layers: Sequence[Layer], x: str) -> None:
             color=style_of(one, series)["color"] if len(layers) == 1 else f"C{index}",
             label=one.label,
         )
-        if len(series) * len(categories) <= 8:
+        if len(series) * len(categories) <= 6:
             axes.bar_label(bars, [f"{height:.4g}" for height in heights], padding=2, fontsize=8)
         handles.append(bars)
     axes.margins(y=0.1)
@@ -177,7 +177,8 @@ def _label_categories(axes: Axes, names: Sequence[str]) -> None:
     if len(names) > 16:
         slant = {"rotation": 90, "fontsize": "small"}
     axes.set_xticks(shown, [plain(names[index]) for index in shown], **slant)
-    axes.set_xlim(-0.6, len(names) - 0.4)
+    margin = max(0.6, (4 - len(names)) / 2)  # A lone bar should not fill the panel.
+    axes.set_xlim(-margin, len(names) - 1 + margin)
 
 
 def _legend(axes: Axes, handles: Sequence[Any], note: str) -> None:

@@ -161,8 +161,8 @@ def _horizontal(layers: Sequence[Layer], asked: str | None) -> str:
     values = layers[0].values
     if asked is not None and shared(asked):
         return asked
-    if shared("t") and all(layer.values["t"].ndim == 1 for layer in layers):
-        return "s" if "s" in values.dims else "t"
+    if shared("t") and all(layer.values["t"].dims in (("t",), ("tau",)) for layer in layers):
+        return "t"
     dims = [str(dim) for dim in values.dims if shared(str(dim))]
     if not dims:
         listed = "; ".join(f"{layer.source} has {layer.values.dims}" for layer in layers)
