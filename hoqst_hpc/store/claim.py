@@ -112,6 +112,7 @@ _BAD_PATH = (
     errno.EACCES,
     errno.EPERM,
     errno.EROFS,
+    errno.ENOENT,
     errno.ENOTDIR,
     errno.EEXIST,
     errno.ENAMETOOLONG,

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Collection, Iterator, Mapping
 from importlib import metadata
 from typing import Any
@@ -32,7 +33,9 @@ def attributes(
 
 
 def effort(definition: Mapping[str, Any]) -> list[Any]:
-    return [_whole(definition.get("solver", {}).get(key)) for key in EFFORT]
+    named = _effort_parameters(definition)
+    values = (definition.get("solver", {}).get(key) for key in EFFORT)
+    return [_whole(named.get(value, value)) for value in values]
 
 
 def differences(
@@ -56,9 +59,30 @@ def _essence(definition: Mapping[str, Any], swept: Collection[str]) -> dict[str,
     essence = json.loads(json.dumps(definition), parse_float=lambda text: _whole(float(text)))
     for key in ("sweep", "cases", "analysis"):
         essence.pop(key, None)
-    for table, keys in [("parameters", swept), ("solver", EFFORT)]:
+    for table, keys in [
+        ("parameters", [*swept, *_effort_parameters(definition)]),
+        ("solver", EFFORT),
+    ]:
         essence[table] = {k: v for k, v in essence.get(table, {}).items() if k not in keys}
     return essence
+
+
+def _effort_parameters(definition: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the parameters that set the effort and nothing else, as in `trajectories = "N"`."""
+    solver, parameters = definition.get("solver", {}), definition.get("parameters", {})
+    others = {key: value for key, value in solver.items() if key not in EFFORT}
+    rest = {**definition, "solver": others, "parameters": list(parameters.values())}
+    words = set(re.findall(r"\w+", " ".join(_texts(rest))))
+    names = ({solver.get(key) for key in EFFORT} & parameters.keys()) - words
+    return {name: parameters[name] for name in names}
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:

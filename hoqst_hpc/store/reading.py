@@ -5,7 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from hoqst_hpc.store.layout import STATUS
-from hoqst_hpc.store.store import Store
+from hoqst_hpc.store.store import Store, read_consistently
 
 _LOADED_BYTES = 2**28
 
@@ -16,7 +16,10 @@ def open_store(path: str | Path) -> xr.Dataset:
     Up to 256 MiB are read into memory at once, so that later runs on the store leave the
     dataset as it is. A larger store is read on demand, through dask.
     """
-    store = Store(Path(path).expanduser())
+    return read_consistently(path, _dataset)
+
+
+def _dataset(store: Store) -> xr.Dataset:
     dataset = xr.open_zarr(store.path, chunks=None, zarr_format=2)
     if dataset.nbytes > _LOADED_BYTES:
         return xr.open_zarr(store.path, zarr_format=2).drop_encoding()

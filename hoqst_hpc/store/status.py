@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hoqst_hpc.store.layout import DONE, FAILED, FAILURE, STATES, WARNINGS
-from hoqst_hpc.store.store import Store
+from hoqst_hpc.store.store import Store, read_consistently
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(?:e[-+]?\d+)?")
 _NOTES_SHOWN = 10
@@ -53,7 +53,10 @@ class Summary:
 
 def read_status(path: str | Path) -> Summary:
     """Return the summary of the store at `path`."""
-    store = Store(Path(path).expanduser())
+    return read_consistently(path, _summarise)
+
+
+def _summarise(store: Store) -> Summary:
     states = store.states()
     done, failed = (states == STATES.index(state) for state in (DONE, FAILED))
     return Summary(

@@ -2,11 +2,11 @@
 
 import json
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from hoqst_hpc.store.layout import Layout, Variable, Whole
 # All of the metadata in one file. xarray reads only this, so replacing it is the one step
 # that adds or removes variables.
 _CONSOLIDATED = ".zmetadata"
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -201,6 +203,22 @@ class Store:
                 "differently). Use the original store."
             )
         return ChunkedArray(self.path / name, metadata, rank)
+
+
+def read_consistently(path: str | Path, read: Callable[[Store], _Value]) -> _Value:
+    """Return `read(store)`, starting again if a grown store took its place meanwhile."""
+    path = Path(path).expanduser()
+    while True:
+        folder = path.stat().st_ino if path.exists() else None
+        store = Store(path)
+        try:
+            value = read(store)
+        except Exception:
+            if path.stat().st_ino == folder:
+                raise
+        else:
+            if path.stat().st_ino == folder:
+                return value
 
 
 def _lines(*messages: str) -> bytes:

@@ -16,6 +16,7 @@ from support.studies import (
 )
 
 from hoqst_hpc.errors import InputError, RunError, SolverError
+from hoqst_hpc.store.store import read_consistently
 from hoqst_hpc.sweeps import driver, limits, tasks
 from hoqst_hpc.sweeps.plan import estimate
 
@@ -106,6 +107,16 @@ def test_a_finer_axis_computes_only_its_new_points(path, tmp_path):
     np.testing.assert_array_equal(after["solve_seconds"][::-2, ::3], before["solve_seconds"])
     assert after["total"] == pytest.approx(after["P"].sum())
     assert (path / "notes.txt").read_text() == "mine"
+
+
+def test_a_reader_starts_again_when_the_store_grows_under_it(path):
+    run(rabi_study({"f": [0.2]}), path)
+
+    def count_done(store):
+        run(rabi_study({"f": [0.1, 0.2]}), path)
+        return int(store.states().sum())
+
+    assert read_consistently(path, count_done) == 2
 
 
 def test_tiny_values_are_not_mistaken_for_each_other(path):

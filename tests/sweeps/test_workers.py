@@ -127,16 +127,23 @@ def test_an_existing_client_is_used_and_left_clean(tmp_path, client):
     assert not any("hoqst" in key for key in client.cluster.scheduler.tasks)
 
 
+def test_threads_of_one_worker_do_not_disturb_each_others_ensembles(tmp_path, client):
+    study = decay_study({"rate": [0.2, 0.5, 0.9, 1.4]}, trajectories=5000, seed=4)
+    run(study, tmp_path / "client", profile=client)
+    run(study, tmp_path / "serial")
+    assert_same_numbers(read(tmp_path / "client"), read(tmp_path / "serial"))
+
+
 def test_tasks_go_through_a_bounded_window(tmp_path, client, monkeypatch):
     flying, submit = [], remote.RemoteRunner.submit
 
     def counting(runner, task):
         submit(runner, task)
-        flying.append(len(client.futures))
+        flying.append(sum(f.status == "pending" for f in list(client.futures.values())))
 
     monkeypatch.setattr(remote.RemoteRunner, "submit", counting)
     run(rabi_study({"f": np.linspace(0, 1, 400)}), tmp_path / "s", profile=client)
-    assert max(flying) <= 2 * 3 + 2
+    assert max(flying) <= 2 * 3
     assert 6 < len(flying) < 100
 
 
