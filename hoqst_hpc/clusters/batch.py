@@ -99,6 +99,8 @@ class BatchPool:
             pause *= 1.5
             reports = self._queue.reports(job_ids)
             job_ids = [i for i in job_ids if reports[i].state not in (State.ENDED, State.FAILED)]
+        if any(reports[i].state is not State.ENDING for i in job_ids):
+            raise RunError(f"They were still in the queue after {_DRAIN_SECONDS} s.")
 
     def _keep(self) -> None:
         told: list[str] = []
@@ -166,4 +168,4 @@ def _cluster(profile: Profile, settings: Mapping[str, Any], **options: Any) -> A
             return None
 
     sizes = {key: settings[key] for key in ("cores", "memory")}
-    return Cluster(name=settings.get("name"), **sizes, **options)
+    return Cluster(**sizes, **options)

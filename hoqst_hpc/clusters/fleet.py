@@ -53,6 +53,7 @@ class Fleet:
         self.processes = processes
         self._start_timeout = start_timeout
         self._submitted = 0
+        self._first_start = math.inf
         self._ever_connected = False
         self._failures = 0
         self._fatal: str | None = None
@@ -69,7 +70,7 @@ class Fleet:
             self._poll(now)
         wanted = min(self.size, math.ceil(tasks_left / self.processes))
         self._release(len(self.jobs) - wanted, now)
-        if self._fatal and wanted and not any(map(self._may_yet_work, self.jobs.values())):
+        if self._fatal and wanted and not self._may_yet_work(now):
             raise RunError(self._fatal)
         for _ in range(min(wanted - len(self.jobs), _SUBMISSIONS_PER_STEP)):
             if now >= self._paused_until and (self._ever_connected or not self._fatal):
@@ -130,7 +131,9 @@ class Fleet:
         state, words = job.report.state, job.report.words
         if state is State.WAITING:
             job.last_waiting = now
-        elif state is State.STUCK:
+            return
+        self._first_start = min(self._first_start, job.last_waiting)
+        if state is State.STUCK:
             self._cancel([name])
             self._fail(
                 f"Worker job {job.id} can never start. {self.queue.name} says: {words}. Change "
@@ -167,10 +170,12 @@ class Fleet:
     def _start_afresh(self) -> None:
         self._failures, self._fatal, self._paused_until = 0, None, -math.inf
 
-    def _may_yet_work(self, job: Job) -> bool:
-        # Jobs still in the queue would start as badly as the others, unless none has started.
-        only_rejections = self._submitted == len(self.jobs)
-        return job.report.state is State.RUNNING or only_rejections or self._ever_connected
+    def _may_yet_work(self, now: float) -> bool:
+        if self._ever_connected or self._first_start == math.inf:
+            return bool(self.jobs)
+        # Jobs still in the queue would start as badly as the first; those running get their time.
+        running = any(job.report.state is State.RUNNING for job in self.jobs.values())
+        return running and now - self._first_start < self._start_timeout
 
     def _submit(self, now: float) -> None:
         name = f"worker-{self._submitted + 1}"

@@ -15,20 +15,24 @@ MAX_RESUBMISSIONS = 1000
 _LEAST_MEMORY_BYTES = 10**7
 _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+(?::\d+){0,2})")
 
-# Keywords of dask-jobqueue and SLURM that a profile cannot set, and what to do instead.
-_REFUSED = {
+# dask-jobqueue's former keywords, which an old jobqueue.yaml may still hold.
+RENAMED = {
+    "env_extra": "job_script_prologue",
+    "extra": "worker_extra_args",
+    "header_skip": "job_directives_skip",
+    "job_extra": "job_extra_directives",
+    "project": "account",
+}
+SCHEDULER_OPTIONS = ("host", "interface", "contact_address", "port")
+
+_SYNONYMS = RENAMED | {"partition": "queue", "time": "walltime"}
+# Keywords that a profile cannot set, and what to do instead.
+_REFUSED = {name: f"write {ours} instead." for name, ours in _SYNONYMS.items()} | {
     "asynchronous": "remove it: the driver runs the cluster.",
     "dashboard_address": "write `dashboard` at the top of the profile.",
-    "env_extra": "its name is now job_script_prologue.",
-    "extra": "its name is now worker_extra_args.",
-    "header_skip": "its name is now job_directives_skip.",
-    "job_extra": "its name is now job_extra_directives.",
     "n_workers": "write `jobs` at the top of the profile.",
-    "partition": "its name here is queue.",
-    "project": "its name is now account.",
     "protocol": "remove it: `tls` at the top of the profile chooses the protocol.",
     "silence_logs": "remove it: dask's messages go to the workers' logs.",
-    "time": "its name here is walltime.",
     "worker_command": "remove it; worker_extra_args adds options to each `dask worker`.",
 }
 
@@ -172,7 +176,7 @@ def _security(value: object, key: str) -> bool:
 
 
 def _scheduler_options(value: object, key: str) -> dict[str, Any]:
-    checks = dict.fromkeys(("host", "interface", "contact_address"), line)
+    checks = dict.fromkeys(SCHEDULER_OPTIONS, line)
     return checked_table(value, key, {**checks, "port": whole_number(0, 65535)}, _REFUSED)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Security, SpecCluster
 
+from hoqst_hpc.clusters.keywords import SCHEDULER_OPTIONS
 from hoqst_hpc.clusters.profiles import LOOPBACK, Profile
 from hoqst_hpc.clusters.ticket import Ticket
 from hoqst_hpc.errors import RunError
@@ -83,6 +84,10 @@ class Scheduler:
         return views
 
 
+def _log_quietly(loop: object, context: Mapping[str, Any]) -> None:
+    logging.getLogger(__name__).debug(context["message"], exc_info=context.get("exception"))
+
+
 def local_cluster(scheduler_options: Mapping[str, Any], **common: Any) -> LocalCluster:
     """Return a LocalCluster that waits for workers started from outside."""
     return LocalCluster(n_workers=0, scheduler_kwargs=dict(scheduler_options), **common)
@@ -90,7 +95,9 @@ def local_cluster(scheduler_options: Mapping[str, Any], **common: Any) -> LocalC
 
 def cluster_network(profile: Profile, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return where a scheduler listens for other nodes: on one address, never on all."""
-    options = dict(settings.get("scheduler_options", {}))
+    given = settings.get("scheduler_options", {})
+    # A dashboard address in jobqueue.yaml must not open a port that the profile does not ask for.
+    options = {key: given[key] for key in SCHEDULER_OPTIONS if key in given}
     if "host" in options or "interface" in options:
         return options
     if "interface" in settings:
@@ -132,6 +139,8 @@ def run_scheduler(
                     "or `interface` in the profile to one that this machine has."
                 ) from None
             stack.enter_context(cluster)
+            # dask abandons coroutines as it closes; their tracebacks would bury the real message.
+            cluster.loop.asyncio_loop.set_exception_handler(_log_quietly)
             client = stack.enter_context(Client(cluster, set_as_default=False))
         if profile.dashboard:
             server = cluster.scheduler.http_server

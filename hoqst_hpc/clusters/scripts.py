@@ -14,7 +14,7 @@ from unittest import mock
 
 import dask
 
-from hoqst_hpc.clusters.keywords import JOB_KEYWORDS, walltime_seconds
+from hoqst_hpc.clusters.keywords import JOB_KEYWORDS, RENAMED, walltime_seconds
 from hoqst_hpc.clusters.profiles import Profile
 from hoqst_hpc.clusters.ticket import WORKER_MODULE
 
@@ -56,6 +56,7 @@ def job_settings(profile: Profile) -> dict[str, Any]:
         raise profile.error(f"jobqueue.yaml has no section {section!r}.", "job.config_name")
     defaults = {"shebang": "#!/usr/bin/env bash"}
     defaults |= {key.replace("-", "_"): value for key, value in configured.items()}
+    defaults |= {new: defaults.get(new) or defaults.get(old) for old, new in RENAMED.items()}
     # There, `name` is the job's.
     job_name = defaults.pop("name", "dask-worker")
     defaults["job_name"] = "hoqst-worker" if job_name == "dask-worker" else job_name

@@ -39,7 +39,7 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
 )
 _WORKER = "hoqst_hpc.clusters.prompt_worker.PromptWorker"
-_PRELOADED = ("distributed.cli.dask_worker", "scipy.integrate")
+_PRELOADED = ("distributed.cli.dask_worker", "hoqst_hpc.solvers.sharing")
 
 _DASK_SETTINGS: dict[str, Any] = {
     # A worker that pauses when short of memory would wait for ever: its one task never shrinks.

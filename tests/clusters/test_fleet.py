@@ -72,6 +72,22 @@ def test_a_bad_start_is_reported_within_a_minute_although_another_job_waits(stat
         site.run(60)
 
 
+def test_a_late_second_job_does_not_put_off_the_report():
+    site = Site().run(100)
+    site.set("worker-1", State.RUNNING)
+    site.run(30).set("worker-2", State.RUNNING)
+    with pytest.raises(RunError, match="worker-1 runs, but no worker"):
+        site.run(30)
+
+
+def test_a_first_job_on_a_bad_node_leaves_the_second_its_chance():
+    site = Site().run(100)
+    site.set("worker-1", State.FAILED)
+    site.set("worker-2", State.RUNNING)
+    site.run(20).set("worker-2", State.RUNNING, connected=True)
+    assert site.run(60).live == ["worker-2", "worker-3"]
+
+
 def test_a_limit_on_submissions_only_makes_the_fleet_smaller():
     site = Site(size=5, limit=1).run(100)
     site.set("worker-1", State.RUNNING, connected=True)

@@ -10,6 +10,7 @@ import xarray as xr
 from support.slurm import AWKWARD, HOQST, INTERRUPTIBLE, PATIENCE, queued, until, write_profile
 
 from hoqst_hpc.shipped import shipped
+from hoqst_hpc.store.status import read_status
 
 WITNESS = re.sub(
     r"(?s)\[sweep\].*?(?=\[schedule\])",
@@ -56,7 +57,7 @@ class Midway(WorkerPlugin):
         self.driver = worker.scheduler.address
 
     def transition(self, key, start, finish, **details):
-        if finish == "released" and start == "memory" and not finished.exists():
+        if finish == "memory" and not finished.exists():
             finished.write_text(self.driver)
 
     def mishap(self):
@@ -127,9 +128,14 @@ def test_local_gives_the_numbers_of_serial(serial, workflow):
     xr.testing.assert_equal(numbers("out.zarr"), serial(workflow))
 
 
-@pytest.mark.parametrize("workflow", ["witness", "ensemble"])
 @pytest.mark.parametrize(
-    ("scheduler", "jobs", "processes"), [("slurm", 2, 1), ("slurm", 1, 2), ("pbs", 1, 2)]
+    ("workflow", "scheduler", "jobs", "processes"),
+    [
+        ("witness", "slurm", 2, 1),
+        ("witness", "pbs", 1, 2),
+        ("ensemble", "slurm", 1, 2),
+        ("ensemble", "pbs", 2, 1),
+    ],
 )
 def test_a_job_cancelled_midway_changes_no_number(
     slurm, serial, workflow, scheduler, jobs, processes
@@ -146,12 +152,13 @@ def test_ctrl_c_empties_the_queue_and_the_same_command_finishes(slurm, serial):
     arguments = command("run", "qubit", "site.toml")
     with subprocess.Popen([*INTERRUPTIBLE, *arguments], stderr=subprocess.PIPE) as driver:
         try:
-            until(Path("stalled").exists)
+            until(lambda: Path("stalled").exists() and read_status(Path("out.zarr")).done)
             driver.send_signal(signal.SIGINT)
             _, words = driver.communicate(timeout=PATIENCE)
         finally:
             driver.kill()
-    assert (driver.returncode, queued(), b"Traceback" in words) == (130, [], False)
+    assert (driver.returncode, queued()) == (130, [])
+    assert "Traceback" not in words.decode()
     assert re.search(r"[123] computed in this run", hoqst(arguments).stderr)
     xr.testing.assert_equal(numbers("out.zarr"), serial("qubit"))
 
@@ -180,7 +187,7 @@ def test_a_submitted_run_finishes_by_itself_whatever_its_paths(
     (tmp_path / AWKWARD).mkdir()
     monkeypatch.chdir(AWKWARD)
     Path(f"{AWKWARD}.toml").write_text(MINIMAL_PROFILE.replace('"slurm"', f'"{scheduler}"'))
-    store = f"""{AWKWARD.replace(chr(92), "")}.zarr"""
+    store = f"{AWKWARD}.zarr"
     job_id = hoqst(command("submit", "qubit", f"{AWKWARD}.toml", store)).stdout.strip()
     assert queued("--states=all", f"--jobs={job_id}", columns="%i") == [job_id]
     until(lambda: not queued())

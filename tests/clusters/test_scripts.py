@@ -87,7 +87,7 @@ def test_the_users_jobqueue_configuration_supplies_defaults():
     job = DriverJob(load_profile("site.toml"), ["w.toml"], Path("logs"))
     with pytest.raises(InputError, match=r"site\.toml: job\.cores: missing"):
         job.preview()
-    defaults = {"cores": 6, "memory": "6GB", "queue": "theirs", "job-script-prologue": ["ml py"]}
+    defaults = {"cores": 6, "memory": "6GB", "queue": "theirs", "env-extra": ["ml py"]}
     with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in defaults.items()}):
         texts = job.preview()
     assert {"--cpus-per-task=6", "-p mine"} <= set(directives(texts["worker-1.sh"]))

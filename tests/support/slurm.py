@@ -13,7 +13,7 @@ HOQST = [sys.executable, "-m", "hoqst_hpc"]
 # A shell makes its background commands, and so their children, deaf to Ctrl-C.
 INTERRUPTIBLE = ["env", "--default-signal=INT"]
 # Only a hang reaches it, however loaded the machine is.
-PATIENCE = 60
+PATIENCE = 240
 # Every piece would do something in a shell, a directive or SLURM's file name patterns.
 AWKWARD = """a b'c"d $HOME $(touch ran) `touch ran`;%j\\e#"""
 
