@@ -10,6 +10,7 @@ from hoqst_hpc.solvers.ensemble.cost import checked_work, spread, state_size
 from hoqst_hpc.solvers.ensemble.fields import (
     DECAY,
     JUMPS,
+    LEAK,
     LOST,
     columns,
     ensemble_fields,
@@ -29,7 +30,6 @@ from hoqst_hpc.units import TWO_PI
 MAX_BATCH = 1024
 _BATCH_SECONDS = 1.0
 _BATCH_BYTES = 2**24
-_FEW_JUMPS = 10
 
 
 def batch_size(problem: Problem) -> int:
@@ -82,10 +82,9 @@ def precise_enough(problem: Problem, moments: Moments) -> bool:
     if target is None or moments.count < 2:
         return False
     estimates = _estimates(problem, moments.total())
-    ranges = {name: _range(meter, problem) for name, meter in problem.meters.items()}
     return all(
         max(estimates[f"{name}_stderr"].max(), 3 * size / moments.count) <= target
-        for name, size in (ranges or {"rho": 1.0}).items()
+        for name, size in _ranges(problem).items()
     )
 
 
@@ -93,7 +92,8 @@ def finish(problem: Problem, moments: Moments) -> Solution:
     """Return the means, their standard errors, and whatever was kept."""
     total, layout = moments.total(), columns(problem)
     values = _estimates(problem, total) | _kept(problem, moments)
-    scalars = {"trajectories": total.count, "lost_population": total.mean[-1, layout[LOST].start]}
+    lost, leak = (total.mean[-1, layout[name].start] for name in (LOST, LEAK))
+    scalars = {"trajectories": total.count, "lost_population": lost, "thermal_leak": leak}
     monitor = PositivityMonitor(problem.options)
     if monitor.active:
         size = problem.model.dimension
@@ -101,6 +101,11 @@ def finish(problem: Problem, moments: Moments) -> Solution:
         monitor.observe(stop_times(problem), rhos)
     notes = _warnings(problem, moments, values)
     return complete(problem, values | scalars | monitor.values(), warnings=notes)
+
+
+def _ranges(problem: Problem) -> dict[str, float]:
+    """Return how far two trajectories can differ in each observable, or else in ρ."""
+    return {name: _range(meter, problem) for name, meter in problem.meters.items()} or {"rho": 1.0}
 
 
 def _range(meter: Meter, problem: Problem) -> float:
@@ -156,12 +161,18 @@ def _warnings(problem: Problem, moments: Moments, values: dict[str, NDArray]) ->
             f"target_stderr = {options.target_stderr:g} was not reached within "
             f"{total.count:,} trajectories. Raise `trajectories`."
         )
-    if has_jumps(problem) and not problem.model.segments[0].fluctuations:
-        jumps, decay = (total.mean[-1, layout[name].start] for name in (JUMPS, DECAY))
-        if jumps * total.count < _FEW_JUMPS and jumps + decay > 10 * options.tolerance:
+    jumps, decay = (total.mean[-1, layout[name].start] for name in (JUMPS, DECAY))
+    if has_jumps(problem) and jumps + decay > 10 * options.tolerance:
+        alike = [
+            name
+            for name, size in _ranges(problem).items()
+            if values[f"{name}_stderr"].max() * total.count < 0.1 * size
+        ]
+        if alike:
             notes.append(
-                f"all {total.count:,} trajectories together made fewer than {_FEW_JUMPS} jumps, "
-                "so the standard errors cannot be trusted. Raise `trajectories`, or remove it."
+                f"all {total.count:,} trajectories gave nearly the same {', '.join(alike)}, so "
+                "the standard error says nothing of jumps too rare to have happened, which could "
+                f"add {3 / total.count:.1g} of the range. If that matters, raise `trajectories`."
             )
     if problem.output.jumps and np.nanmax(values["jump_count"]) > jumps_recorded(problem):
         notes.append(

@@ -57,7 +57,8 @@ def checked_work(problem: Problem) -> Work:
     _check_size(problem)
     segments = problem.model.segments
     intervals = ladder_intervals(problem) / len(segments)
-    work = Work(*np.sum([_work(problem, segment, intervals) for segment in segments], axis=0))
+    by_stage = [_work(problem, segment, intervals) for segment in segments]
+    work = Work(*np.sum(by_stage, axis=0).tolist())
     if work.seconds > MAX_TRAJECTORY_SECONDS:
         raise InputError(
             f"one trajectory would take about {work.seconds:.2g} s, for {work.phase:.2g} radians "

@@ -10,7 +10,7 @@ from hoqst_hpc.solvers.problem import Problem
 from hoqst_hpc.solvers.solution import Field, measured_fields
 
 # Columns beside the observables, under names that no observable can have.
-JUMPS, DECAY, LOST = "_jumps", "_decay", "_lost"
+JUMPS, DECAY, LEAK, LOST = "_jumps", "_decay", "_leak", "_lost"
 
 MAX_KEPT_BYTES = 2**29
 _DEFAULT_RECORDED_TRAJECTORIES = 1000
@@ -33,7 +33,7 @@ def columns(problem: Problem) -> dict[str, slice]:
     widths = {name: math.prod(measured[name].shape[own_axes:]) for name in problem.meters}
     if problem.output.states or problem.options.equation == "redfield":
         widths["rho"] = 2 * problem.model.dimension**2
-    widths |= dict.fromkeys((JUMPS, DECAY, LOST), 1)
+    widths |= dict.fromkeys((JUMPS, DECAY, LEAK, LOST), 1)
     ends = np.cumsum(list(widths.values())).tolist()
     return {name: slice(end - widths[name], end) for name, end in zip(widths, ends, strict=True)}
 

@@ -185,7 +185,7 @@ def _climb(
     intervals, trial = len(edges) - 1, work.series[0]
     for n in range(len(active)):
         i = active[n]
-        state, threshold = states[i], thresholds[i]
+        state, alone, threshold = states[i], states[i : i + 1], thresholds[i]
         while times[i] < edges[-1] and not halted[n]:
             at = count_up_to(edges, times[i]) - 1
             highest = len(rungs) - 1 if edges[at] == times[i] else -1
@@ -203,6 +203,6 @@ def _climb(
             if at < intervals:
                 until = edges[at + 1]
                 taken, halted[n] = flow(
-                    system, noise, state, times[i], until - times[i], threshold, accuracy, work
+                    system, noise, alone, times[i], until - times[i], threshold, accuracy, work
                 )
                 times[i] = min(until, times[i] + taken) if halted[n] else until

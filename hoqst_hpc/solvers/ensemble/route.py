@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,6 +27,8 @@ _GRADED_EDGES = 32  # these follow the quick rise of Λ at the start of a stage
 # An error ε in a ket is up to 2ε in ρ, and the tolerance is split between fitting and stepping.
 _FIT_SHARE = 1 / 4
 _STEP_SHARE = 1 / 8
+
+Part = tuple[float, NDArray | None, Segment]  # start within its stage, basis, segment
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ class Route:
     initial: NDArray
     passages: tuple[Passage, ...]
     accuracy: float
+    thermal_leak: float
 
     @property
     def nbytes(self) -> int:
@@ -89,13 +92,21 @@ def shared_route(problem: Problem) -> Route:
 
 def _plan(problem: Problem) -> Route:
     accuracy = _STEP_SHARE * problem.options.tolerance / (problem.model.duration or 1.0)
-    passages = list(_passages(problem))
+    pieces: list[list[Part]] = []
+    leak = 0.0
+    if problem.levels:
+        from hoqst_hpc.solvers.subspace import truncation
+
+        truncated = truncation(problem)
+        pieces = [[(p.start, p.basis, p.segment) for p in stage] for stage in truncated.pieces]
+        leak = truncated.thermal_leak
+    passages = list(_passages(problem, pieces))
     if intervals := ladder_intervals(problem):
         passages = _with_ladders(passages, intervals, accuracy)
-    return Route(initial_kets(problem), tuple(passages), accuracy)
+    return Route(initial_kets(problem), tuple(passages), accuracy, leak)
 
 
-def _passages(problem: Problem) -> Iterator[Passage]:
+def _passages(problem: Problem, pieces: Sequence[Sequence[Part]]) -> Iterator[Passage]:
     model, options = problem.model, problem.options
     stops: list[list[tuple[float, float]]] = [[] for _ in model.segments]
     for time in stop_times(problem).tolist():
@@ -121,7 +132,7 @@ def _passages(problem: Problem) -> Iterator[Passage]:
 
     previous = None
     for index, whole in enumerate(model.segments[: last + 1]):
-        parts = _parts(problem, whole)
+        parts = pieces[index] if pieces else [(0.0, None, whole)]
         owners = np.searchsorted([part[0] for part in parts[1:]], [u for u, _ in stops[index]])
         final = owners[-1] if index == last else len(parts) - 1
         for number, (start, basis, segment) in enumerate(parts[: final + 1]):
@@ -134,14 +145,6 @@ def _passages(problem: Problem) -> Iterator[Passage]:
             system = drift(index, jumper) if legs[-1].stop > 0 else None
             yield Passage(model.starts[index] + start, entry, basis, jumper, system, tuple(legs))
             previous = basis
-
-
-def _parts(problem: Problem, segment: Segment) -> list[tuple[float, NDArray | None, Segment]]:
-    if not problem.levels:
-        return [(0.0, None, segment)]
-    from hoqst_hpc.solvers.subspace import pieces
-
-    return [(piece.start, piece.basis, piece.segment) for piece in pieces(segment, problem.options)]
 
 
 def _entry(previous: NDArray | None, pulse: Matrix | None, basis: NDArray | None) -> Matrix | None:

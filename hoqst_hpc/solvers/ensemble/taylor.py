@@ -1,4 +1,4 @@
-"""Compiled Taylor integration of a `LinearSystem`, one state at a time.
+"""Compiled Taylor integration of a `LinearSystem`, a few states at a time.
 
 A step's series is also its dense output, so it stops at a jump or a switch at no loss of accuracy.
 """
@@ -27,16 +27,24 @@ class Workspace(NamedTuple):
     values: NDArray[np.complex128]  # (power, place in the pattern)
     series: NDArray[np.complex128]  # (order, component)
     sizes: NDArray[np.float64]  # norm of each order
+    # A full G is applied by real dot products, which vectorise. Its powers lie side by side in
+    # `rows`, and `history` has the orders backwards, as (re, -im) and as (im, re).
+    rows: NDArray[np.float64]
+    history: NDArray[np.float64]
 
     @classmethod
     def for_system(cls, system: LinearSystem) -> "Workspace":
         powers, terms = max(system.powers.shape[1], system.bath_powers.shape[1]), len(system.norms)
+        size = len(system.row_starts) - 1
+        full = size if size >= 4 and len(system.columns) == size**2 else 0
         return cls(
             np.empty((powers, terms), complex),
             np.empty(powers),
             np.empty((powers, len(system.columns)), complex),
-            np.empty((MAX_ORDER + 1, len(system.row_starts) - 1), complex),
+            np.empty((MAX_ORDER + 1, size), complex),
             np.empty(MAX_ORDER + 1),
+            np.empty((full, 2 * full * powers)),
+            np.empty((2, 2 * full * (MAX_ORDER + 1))),
         )
 
 
@@ -57,14 +65,14 @@ def count_up_to(ascending: NDArray[np.float64], value: float) -> int:
 def flow(
     system: LinearSystem,
     noise: NDArray[np.float64],
-    state: Vector,
+    states: NDArray[np.complex128],
     start: float,
     span: float,
     threshold: float,
     accuracy: float,
     work: Workspace,
 ) -> tuple[float, bool]:
-    """Advance `state` in place by `span`, or until its squared norm falls to `threshold`.
+    """Advance each row in place by `span`, or a lone row until its squared norm is `threshold`.
 
     Returns the time taken and whether the threshold was met. `accuracy` is the error allowed
     per ns. Time is counted from `start`, whose rounding would otherwise show as phase noise.
@@ -86,11 +94,13 @@ def flow(
         step = reached - done
         allowed = max(accuracy * step, 1e-17)
         powers = _assemble(system, step, allowed, work)
-        for i in range(len(state)):
-            series[0, i] = state[i]
-        order = _series(system, powers, allowed, work)
-        if _evaluate(series, order, 1.0, state) < threshold:
-            return done + step * _locate(series, order, threshold, state), True
+        for row in range(len(states)):
+            state = states[row]
+            for i in range(len(state)):
+                series[0, i] = state[i]
+            order = _series(system, powers, allowed, work)
+            if _evaluate(series, order, 1.0, state) < threshold:
+                return done + step * _locate(series, order, threshold, state), True
         done = reached
     return span, False
 
@@ -110,7 +120,7 @@ def propagators(
         for row in range(out.shape[1]):
             for column in range(out.shape[2]):
                 out[n, row, column] = 1.0 if row == column else 0.0
-            flow(system, noise, out[n, row], starts[n], spans[n], 0.0, accuracy, work)
+        flow(system, noise, out[n], starts[n], spans[n], 0.0, accuracy, work)
 
 
 @inner
@@ -191,6 +201,13 @@ def _assemble(system: LinearSystem, step: float, allowed: float, work: Workspace
             for entry in range(term_starts[k], term_starts[k + 1]):
                 values[p, places[entry]] += factor * entries[entry]
         scale *= step
+    rows = work.rows
+    size = np.uint64(len(rows))
+    for row in range(size):
+        for p in range(np.uint64(count)):
+            for column in range(size):
+                value, at = values[p, row * size + column], np.uint64(2) * (p * size + column)
+                rows[row, at], rows[row, at + np.uint64(1)] = value.real, value.imag
     return count
 
 
@@ -200,7 +217,7 @@ def _series(system: LinearSystem, powers: int, allowed: float, work: Workspace) 
     bounds, values, series, sizes = work.bounds, work.values, work.series, work.sizes
     row_starts, columns = system.row_starts, system.columns
     size = np.uint64(series.shape[1])
-    full = size >= 8 and values.shape[1] == size * size
+    rows, history = work.rows, work.history
     sizes[0] = 0.0
     for i in range(size):
         sizes[0] += _squared(series[0, i])
@@ -215,15 +232,23 @@ def _series(system: LinearSystem, powers: int, allowed: float, work: Workspace) 
         # Every later order is at most phase/(n + 1) of those before it: a geometric series.
         if rest <= allowed * sizes[0] * (n + 1 - phase):
             return n
-        squared = 0.0
+        used, squared = np.uint64(min(powers, n + 1)), 0.0
+        newest = np.uint64(2 * (MAX_ORDER - n)) * size
+        for i in range(np.uint64(len(rows))):
+            value, at, one = series[n, i], newest + i + i, np.uint64(1)
+            history[0, at], history[0, at + one] = value.real, -value.imag
+            history[1, at], history[1, at + one] = value.imag, value.real
         for row in range(size):
             total = 0j
-            for power in range(min(powers, n + 1)):
-                p, earlier = np.uint64(power), np.uint64(n - power)
-                if full:
-                    for column in range(size):
-                        total += values[p, row * size + column] * series[earlier, column]
-                else:
+            if len(rows):
+                real = imaginary = 0.0
+                for at in range(used * (size + size)):
+                    real += rows[row, at] * history[0, newest + at]
+                    imaginary += rows[row, at] * history[1, newest + at]
+                total = complex(real, imaginary)
+            else:
+                for p in range(used):
+                    earlier = np.uint64(n) - p
                     for place in range(row_starts[row], row_starts[row + np.uint64(1)]):
                         total += values[p, place] * series[earlier, columns[place]]
             total = _scaled(total, inverse)

@@ -130,7 +130,7 @@ def _follow(
     squaring_phase = 4.0 * size + size**3 / max(len(system.columns), 1)
     for n in range(len(active)):
         i = active[n]
-        noise, state = telegraph.noise[i], states[i]
+        noise, state, alone = telegraph.noise[i], states[i], states[i : i + 1]
         while times[i] < stop and not halted[n]:
             switch = telegraph.next_time[i] - origin
             until = min(stop, switch)
@@ -140,7 +140,7 @@ def _follow(
                     system, noise, state, span, rate, thresholds[i], accuracy, work, squares
                 )
             taken, halted[n] = flow(
-                system, noise, state, until - span, span, thresholds[i], accuracy, work
+                system, noise, alone, until - span, span, thresholds[i], accuracy, work
             )
             times[i] = min(until, until - span + taken) if halted[n] else until
             if switch <= stop and not halted[n]:
@@ -168,7 +168,7 @@ def _leap(
     for row in range(len(state)):
         for column in range(len(state)):
             squares[0, row, column] = 1.0 if row == column else 0.0
-        flow(system, noise, squares[0, row], 0.0, width, 0.0, accuracy, work)
+    flow(system, noise, squares[0], 0.0, width, 0.0, accuracy, work)
     for rung in range(top):
         for row in range(len(state)):
             apply(squares, rung, squares[rung, row], squares[rung + 1, row])

@@ -9,6 +9,7 @@ from hoqst_hpc.model.matrices import dagger
 from hoqst_hpc.solvers.ensemble.fields import (
     DECAY,
     JUMPS,
+    LEAK,
     LOST,
     columns,
     jumps_recorded,
@@ -118,6 +119,7 @@ class Walkers:
         meters, size = self.problem.meters, self.problem.model.dimension
         norms = squared_norms(self.states)
         values = {JUMPS: self.jumps, DECAY: 1 - norms, LOST: 1 - self.surviving}
+        values[LEAK] = np.full(len(norms), self.route.thermal_leak)
         if self.is_mixed:
             rhos = self.states.reshape(-1, size, size)
             values |= {name: meter.of_densities(time, rhos) for name, meter in meters.items()}
