@@ -80,14 +80,21 @@ class Segment:
 
     def transformed(self, change: Callable[[Matrix], Matrix]) -> "Segment":
         """Apply a linear map, such as a projection, to every operator. The pulse is left out."""
+        return self._mapped(self.duration, lambda operator: operator.transformed(change))
+
+    def window(self, start: float, stop: float) -> "Segment":
+        """Return the part between two times, with its own time from 0. The pulse is left out."""
+        return self._mapped(stop - start, lambda operator: operator.window(start, stop))
+
+    def _mapped(self, duration: float, change: Callable[[TimeMatrix], TimeMatrix]) -> "Segment":
         return Segment(
-            self.duration,
+            duration,
             None,
-            self.hamiltonian.transformed(change),
+            change(self.hamiltonian),
             tuple(
-                dataclasses.replace(c, operators=tuple(a.transformed(change) for a in c.operators))
-                for c in self.channels
+                dataclasses.replace(channel, operators=tuple(map(change, channel.operators)))
+                for channel in self.channels
             ),
-            tuple(jump.transformed(change) for jump in self.jumps),
-            tuple(Fluctuation(f.operator.transformed(change), f.source) for f in self.fluctuations),
+            tuple(map(change, self.jumps)),
+            tuple(Fluctuation(change(f.operator), f.source) for f in self.fluctuations),
         )

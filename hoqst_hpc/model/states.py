@@ -7,6 +7,7 @@ import numpy as np
 
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.model.matrices import as_array, dense, tidy
+from hoqst_hpc.units import RAD_PER_NS_PER_MK
 
 NAMED_STATES = ("ground", "gibbs")
 _ROUNDING = 1e-6
@@ -60,6 +61,13 @@ def product_state(text: str, dimension: int) -> np.ndarray:
     ket = functools.reduce(np.multiply.outer, [_KETS[letter] for letter in text]).flatten()
     ket.flags.writeable = False
     return ket
+
+
+def boltzmann_weights(energies: np.ndarray, temperature: float, degenerate: float) -> np.ndarray:
+    """Return thermal populations of rising energies in rad/ns, at `temperature` in mK."""
+    above = np.where(energies - energies[0] > degenerate, energies - energies[0], 0)
+    weights = np.exp(-above / max(temperature * RAD_PER_NS_PER_MK, 1e-100))
+    return weights / weights.sum()
 
 
 def density_matrix(state: np.ndarray) -> np.ndarray:

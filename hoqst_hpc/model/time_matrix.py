@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hoqst_hpc.errors import InputError
-from hoqst_hpc.model.formula import Formula, call, compute, is_number
+from hoqst_hpc.model.formula import Call, Formula, Name, compute, is_number
 from hoqst_hpc.model.matrices import Matrix, dense, entries, largest_entry, tidy, zeros
 from hoqst_hpc.model.stages import LOCAL_TIME
 
@@ -92,6 +92,15 @@ class TimeMatrix:
             zip(self.formulas, matrices, strict=True), matrices[0].shape[0]
         )
 
-    def times(self, factor: Formula) -> "TimeMatrix":
-        scaled = ((call("*", factor, formula), matrix) for formula, matrix in self.terms())
-        return TimeMatrix.from_terms(scaled, self.dimension)
+    def window(self, start: float, stop: float) -> "TimeMatrix":
+        """Return the part between two times, with its own time from 0."""
+
+        def shifted(node: Formula) -> Formula:
+            if not isinstance(node, Call):
+                return node if is_number(node) else Call("+", (start, node))
+            if node.function != "ramp":
+                return Call(node.function, tuple(map(shifted, node.arguments)))
+            ends = compute(node, {LOCAL_TIME: np.array([start, stop])}).tolist()
+            return Call("ramp", (Name(LOCAL_TIME), stop - start, *ends))
+
+        return TimeMatrix(tuple(map(shifted, self.formulas)), self.matrices)

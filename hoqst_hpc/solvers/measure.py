@@ -4,9 +4,9 @@ import numpy as np
 
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.model.matrices import dagger
+from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.solvers.eigenpairs import lowest_eigenpairs, whole_level
 from hoqst_hpc.solvers.problem import MAX_DENSITY_DIMENSION, Problem
-from hoqst_hpc.units import RAD_PER_NS_PER_MK
 
 
 def initial_kets(problem: Problem) -> np.ndarray:
@@ -24,12 +24,12 @@ def initial_kets(problem: Problem) -> np.ndarray:
     whole = model.dimension <= MAX_DENSITY_DIMENSION or not problem.levels
     count = model.dimension if whole else 2 * (problem.levels or 0)
     energies, vectors = lowest_eigenpairs(matrix, count, options.eigensolver)
-    temperature = max(problem.gibbs_temperature * RAD_PER_NS_PER_MK, 1e-300)
-    above = energies[:count] - energies[0]
-    weights = np.exp(-np.where(above > options.secular_tolerance, above, 0) / temperature)
+    weights = boltzmann_weights(
+        energies[:count], problem.gibbs_temperature, options.secular_tolerance
+    )
     if not whole and weights[-1] > options.tolerance:
         raise InputError("the Gibbs state reaches far above the levels kept; raise them.", "levels")
-    return vectors[:, :count] * np.sqrt(weights / weights.sum())
+    return vectors[:, :count] * np.sqrt(weights)
 
 
 def initial_state(problem: Problem) -> np.ndarray:

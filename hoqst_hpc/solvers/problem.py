@@ -31,7 +31,7 @@ MAX_OUTPUT_BYTES = 2**31
 _OBSERVABLE_NAME = re.compile(r"[^\W_][\w+\-]{0,99}")
 TAKEN_NAMES = frozenset(
     "t tau rho row column bitstring lowest_eigenvalue first_negative_time lost_population "
-    "thermal_leak tau_SB tau_B error_scale trajectories trajectory jumps jump jump_count "
+    "truncation_error tau_SB tau_B error_scale trajectories trajectory jumps jump jump_count "
     "jump_time jump_operator jump_frequency solve_seconds".split()
 )
 

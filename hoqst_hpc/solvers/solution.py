@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hoqst_hpc.equations.validity import assess
+from hoqst_hpc.equations.validity import validity
 from hoqst_hpc.errors import SolverError
 from hoqst_hpc.model.observables import Distribution
 from hoqst_hpc.solvers.positivity import WATCHED_EQUATIONS, positivity_warning
@@ -48,7 +48,10 @@ def fields(problem: Problem) -> dict[str, Field]:
         scalars["first_negative_time"] = "ns", "time when the density matrix first went negative"
     if problem.options.levels:
         scalars["lost_population"] = "1", "population that left the levels kept"
-        scalars["thermal_leak"] = "1", "estimate of the excitation to levels that are not kept"
+        scalars["truncation_error"] = (
+            "1",
+            "estimated population that the trace does not show as lost",
+        )
     if problem.model.segments[0].channels:
         scalars["tau_SB"] = "ns", "fastest decoherence time"
         scalars["tau_B"] = "ns", "correlation time of the bath"
@@ -101,7 +104,7 @@ def complete(
 ) -> Solution:
     """Add what follows from the problem alone, and word the warnings that the values call for."""
     options = problem.options
-    values = {"t": problem.times, "lost_population": 0.0, "thermal_leak": 0.0} | dict(values)
+    values = {"t": problem.times, "lost_population": 0.0, "truncation_error": 0.0} | dict(values)
     for name in problem.meters.keys() | (values.keys() & {"rho"}):
         if not np.isfinite(values[name]).all():
             raise SolverError(f"{name} is not finite: the solution diverged. Weaken the coupling.")
@@ -110,10 +113,12 @@ def complete(
         negativity = float(values["lowest_eigenvalue"]), float(values["first_negative_time"])
         notes.append(positivity_warning(options, *negativity))
     if problem.model.segments[0].channels:
-        validity = assess(problem.model, options.equation, options.coarse_graining_time)
-        values |= {"tau_SB": validity.tau_sb, "tau_B": validity.tau_b}
-        values["error_scale"] = validity.error_scale
-        notes.append(validity.warning)
+        found = validity(
+            problem.model, options.equation, options.coarse_graining_time, options.secular_tolerance
+        )
+        values |= {"tau_SB": found.tau_sb, "tau_B": found.tau_b}
+        values["error_scale"] = found.error_scale
+        notes.append(found.warning)
     shaped = {
         name: np.asarray(values[name], field.dtype).reshape(field.shape)
         for name, field in fields(problem).items()
@@ -122,13 +127,13 @@ def complete(
 
 
 def _truncation_warning(problem: Problem, values: Mapping[str, Any]) -> str | None:
-    lost, leak = float(values["lost_population"]), float(values["thermal_leak"])
+    lost, leak = float(values["lost_population"]), float(values["truncation_error"])
     if lost + leak <= max(NOTABLE_LOSS, problem.options.tolerance):
         return None
     return (
-        f"with {problem.levels} levels a population of {lost:.2g} was lost, and the bath would "
-        f"excite up to {leak:.2g} more to levels that are not kept. The results may be off by as "
-        "much; raise `levels` until they stop changing."
+        f"with {problem.levels} levels a population of {lost:.2g} was lost, and up to {leak:.2g} "
+        "more belongs in levels that are not kept. The results may be off by as much; raise "
+        "`levels` until they stop changing."
     )
 
 

@@ -20,6 +20,7 @@ from hoqst_hpc.solvers.steppers.sparse_terms import SparseTerms
 
 MAX_TERMS = 120
 _DEGREE = 14
+_ORDERS = np.arange(_DEGREE + 1)
 _POINTS = chebyshev.chebpts1(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, _DEGREE))
 # Column k holds the powers of x in T_k(2x − 1).
@@ -92,14 +93,16 @@ class Taylor(LinearStepper):
                 + sizes[..., 1:3].max(axis=2, keepdims=True) * grid[-1] / lengths[:, None]
             )
             matters = (sizes * self.terms.norms[:, None] > self.allowed_error) & (sizes > noise)
-            rough = matters[..., -2:].any(axis=(1, 2)) & (lengths[:, 0] > 1e-12 * self.edges[-1])
+            powers = np.where(_ORDERS <= _degrees(matters)[..., None], series, 0) @ _TO_POWERS.T
+            # The n-th term is below e^growth / 2^n, with the growth out to twice the length.
+            growth = np.abs(powers) @ (2.0 ** (_ORDERS + 1) / (_ORDERS + 1)) @ self.terms.norms
+            rough = matters[..., -2:].any(axis=(1, 2)) | (growth > 3 * self.radians)
+            rough &= lengths[:, 0] > 1e-12 * self.edges[-1]
             if not rough.any():
                 break
             grid = np.sort(np.append(grid, (grid[:-1] + lengths[:, 0] / 2)[rough]))
             grid = grid[: self.series_a_step + 1]
-        degrees = (matters * np.arange(_DEGREE + 1)).max(axis=2)
-        kept = np.where(np.arange(_DEGREE + 1) <= degrees[..., None], series, 0)
-        return grid, np.ascontiguousarray(kept @ _TO_POWERS.T, complex), degrees
+        return grid, np.ascontiguousarray(powers, complex), _degrees(matters)
 
     def _run(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         is_density = self.before.ndim == 3
@@ -119,6 +122,10 @@ class Taylor(LinearStepper):
         if is_density:
             return ends, outputs.swapaxes(0, 1)
         return ends[0].T, outputs[0].swapaxes(1, 2)
+
+
+def _degrees(matters: np.ndarray) -> np.ndarray:
+    return (matters * _ORDERS).max(axis=-1)
 
 
 @kernel

@@ -10,7 +10,7 @@ from hoqst_hpc.compiled import kernel
 from hoqst_hpc.solvers.steppers.collocation.nodes import Nodes
 
 SLOW = 0  # starts from a given value
-SLOWING = 1  # fast at first, so it starts on its smooth solution g/λ
+TURNING = 1  # starts near its smooth solution, at g/λ
 FAST = 2  # smooth throughout
 
 
@@ -18,7 +18,7 @@ def classify(frequencies: np.ndarray, nodes: Nodes) -> np.ndarray:
     """Sort elements by their frequencies (n, d, d), given in radians per half step."""
     resolved = 0.3 * nodes.count
     fast = (frequencies.min(axis=0) > resolved) | (frequencies.max(axis=0) < -resolved)
-    return np.where(fast, FAST, np.where(np.abs(frequencies[0]) > resolved, SLOWING, SLOW))
+    return np.where(fast, FAST, np.where(np.abs(frequencies[0]) > 1, TURNING, SLOW))
 
 
 class ElementSolver:
@@ -27,8 +27,8 @@ class ElementSolver:
     def __init__(self, rates: np.ndarray, kinds: np.ndarray, nodes: Nodes) -> None:
         self._rows, self._columns = upper = np.triu_indices(len(kinds))
         rates, kinds = np.ascontiguousarray(rates[:, *upper], complex), kinds[upper]
-        self._first_weights = 1 + np.where(kinds == SLOWING, nodes.penalty, 0) / np.where(
-            kinds == SLOWING, rates[0], 1
+        self._first_weights = 1 + np.where(kinds == TURNING, nodes.penalty, 0) / np.where(
+            kinds == TURNING, rates[0], 1
         )
         rates[0] += np.where(kinds == FAST, 0, nodes.penalty)
         self._factors = _factorise(nodes.derivative, rates)

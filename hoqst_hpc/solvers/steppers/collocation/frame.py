@@ -86,6 +86,9 @@ class Frame:
         mixing = self.nodes.tail(self.columns) * np.where(crossing, np.sqrt(1 + 2 * highest), 1)
         at_end, inside = self._phase_errors(sizes.shape[1] > 1)
         mixing_inside = mixing
+        # A steady oscillation that the nodes nearly resolve is far more exact at the step's end.
+        discount = np.clip((highest / (0.75 * self.nodes.count)) ** 6, 0.02, 1)
+        mixing = mixing * np.where(lowest > np.maximum(1, 0.6 * highest), discount, 1)
         if self.drive.rest is not None:
             terms = np.abs(dagger(self.middle) @ self.drive.hamiltonian.stack @ self.middle)
             resonant = np.einsum("abk,kab->ab", self.drive.resonance(lowest, highest), terms)
@@ -98,7 +101,7 @@ class Frame:
             )
             apart = 1 - np.eye(len(own))
             mixing = mixing + apart * resonant
-            mixing_inside = mixing + apart * np.minimum(by_area, by_height)
+            mixing_inside = mixing_inside + apart * (resonant + np.minimum(by_area, by_height))
         return (
             float(np.linalg.norm(mixing @ sizes + at_end * sizes)),
             float(np.linalg.norm(mixing_inside @ sizes + inside * sizes)),

@@ -5,11 +5,14 @@ implicit collocation solution of the whole equation, with nothing dropped. The f
 what p leaves of the initial state.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from hoqst_hpc.equations.dissipator import Dissipator
 from hoqst_hpc.model.matrices import dagger
+from hoqst_hpc.solvers.steppers.collocation.averaging import Averaged
 from hoqst_hpc.solvers.steppers.collocation.elements import FAST, SLOW, ElementSolver
 from hoqst_hpc.solvers.steppers.collocation.frame import Frame
 from hoqst_hpc.solvers.steppers.collocation.iteration import fixed_point
@@ -17,6 +20,7 @@ from hoqst_hpc.solvers.steppers.collocation.nodes import along_nodes
 
 # Below this many decays in a half step, the dissipator is iterated on without being inverted.
 _STIFF = 0.1
+_LARGEST_AVERAGED = 16
 
 
 class _InFrame:
@@ -102,28 +106,52 @@ class Relaxation:
             # Too small for anything but its own decay to matter.
             return start[:, None] * np.exp(-along_nodes(self.nodes.integral, self.decay))
         phases = np.exp(-1j * frame.phases)
-        if not self.dissipator.is_secular:
-            # Terms that turn too fast are sampled at random, which shows in the tail.
-            turned = _InFrame(self.dissipator, self.exact.rotation * phases[:, None], self.half)
-            return self._decaying(turned, start)
+        if self.dissipator.is_secular:
+            return self._under_secular(start, phases)
+        # Terms that turn too fast are sampled at random, which shows in the tail.
+        turned = _InFrame(self.dissipator, self.exact.rotation * phases[:, None], self.half)
+        free, error = self._decaying(turned, start)
+        dimension = start.shape[-1]
+        worth_averaging = dimension <= _LARGEST_AVERAGED and (
+            np.abs(frame.frequencies).max() > 8 + dimension**3 / 16
+        )
+        if error > 20 * self.accuracy and worth_averaging:
+            return self._averaged(start, np.abs(free).max(axis=(0, 1)))
+        self.error += error
+        return free
+
+    def _averaged(self, start: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        averaged = Averaged(self.exact, self.frame, sizes, self.accuracy)
+        free, error = self._decaying(averaged, averaged.entering(start))
+        self.error += error + averaged.error
+        # The correction oscillates, so it is right only at the nodes.
+        correction = averaged.correction(free)
+        self.slow = self.slow + correction
+        self.interior_error = float(np.linalg.norm(np.abs(correction).max(axis=(0, 1))))
+        return free
+
+    def _under_secular(self, start: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        frame = self.frame
         rotation, dressing = frame.without_fast_dressing()
         turned = _InFrame(self.dissipator, rotation * phases[:, None], self.half)
         # The dressing G makes the secular dissipator D slightly non-secular. To first order that
         # is a change of variable, 1 + [D, ∫G], and the second order is a small, steady rate.
         frequencies = np.where(frame.kinds == FAST, frame.frequencies, 1)
         integral = dressing / (1j * frequencies) * phases.conj()[:, :, None] * phases[:, None]
-        free = self._decaying(turned, start)
+        free, error = self._decaying(turned, start)
         weights, sizes = np.abs(dressing).max(axis=0), np.abs(free).max(axis=(0, 1))
         spread = weights @ sizes
         steady = 2 * np.linalg.norm(weights @ spread + spread @ weights) * self.fastest_decay
         bound = 4 * self.fastest_decay * np.linalg.norm(np.abs(integral).max(axis=0) @ sizes)
         if bound > 10 * self.accuracy:
             bound = np.linalg.norm(_change_of_variable(turned, integral, free)[:, [0, -1]])
-        self.error += float(steady + bound)
+        self.error += error + float(steady + bound)
         return free
 
-    def _decaying(self, dissipator: _InFrame, start: np.ndarray) -> np.ndarray:
-        """Solve z′ = D z from `start`."""
+    def _decaying(
+        self, dissipator: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Solve z′ = D z from `start`, and estimate the error."""
         if self.fastest_decay < 5 * _STIFF:
             integral = np.linalg.inv(self.nodes.started)
 
@@ -140,8 +168,7 @@ class Relaxation:
 
             first = elements.solve(self._entered(start), True)
         free = fixed_point(feedback, first, self.accuracy)
-        self.error += float(np.linalg.norm(self._tail(free)))
-        return free
+        return free, float(np.linalg.norm(self._tail(free)))
 
 
 def _change_of_variable(dissipator: _InFrame, integral: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class Step:
         self.frame = frame = Frame(snapshot, drive, nodes, accuracy)
         into_frame = dagger(frame.middle @ frame.columns[0])
         self.slow: np.ndarray | None = None
-        own_error = 0.0
+        own_error = own_interior_error = 0.0
         if states.ndim == 2:
             self.free = (states @ into_frame.T)[None]
             sizes = np.abs(self.free[0]).max(axis=0)[:, None]
@@ -42,9 +42,10 @@ class Step:
             relaxation = Relaxation(snapshot.dissipator, frame, inside, accuracy)
             self.slow, self.free = relaxation.slow.swapaxes(0, 1), relaxation.free.swapaxes(0, 1)
             sizes = (np.abs(self.slow) + np.abs(self.free)).max(axis=(0, 1))
-            own_error = relaxation.error
+            own_error, own_interior_error = relaxation.error, relaxation.interior_error
         at_end, inside_step = frame.errors(sizes)
-        self.error, self.interior_error = own_error + at_end, own_error + inside_step
+        self.error = own_error + at_end
+        self.interior_error = own_error + own_interior_error + inside_step
         turning = np.abs(self.free[-1]).max() * np.abs(frame.phases[-1]).max()
         self.rounding_error = float(np.finfo(float).eps * turning)
         self.end = self._states(np.eye(nodes.count)[-1:], frame.phases[-1:])[0]

@@ -16,6 +16,7 @@ from hoqst_hpc.solvers.steppers.collocation.step import Step
 NODES = 13
 MAX_STEPS = 200_000
 _PACE_CHECKED_EVERY = 2000
+_LEAPS = (200, 5, 30)
 
 
 class Collocation(LinearStepper):
@@ -41,6 +42,7 @@ class Collocation(LinearStepper):
         self.steps = 0
         self.rounding_error = 0.0
         self._paced_from = self.t
+        self._next_leap, self._leaps = 6, 0
 
     @property
     def allowed_error(self) -> float:
@@ -49,7 +51,9 @@ class Collocation(LinearStepper):
 
     def _step_impl(self) -> tuple[bool, str | None]:
         self.states_before = self.states
-        step, self.length = self._accepted(self.t, self.t_bound, self.states, self.length)
+        step = self._leap()
+        if step is None:
+            step, self.length = self._accepted(self.t, self.t_bound, self.states, self.length)
         self.last = step
         self.t, self.states = step.stop, step.end
         self.steps += 1
@@ -65,6 +69,35 @@ class Collocation(LinearStepper):
         if self.nfev >= self.max_attempts:
             self.t_bound = self.t
         return self._check_pace()
+
+    def _leap(self) -> Step | None:
+        """Now and then try a far longer step: the error is not monotonic in the length."""
+        if self.steps < self._next_leap:
+            return None
+        self._leaps += 1
+        self._next_leap = self.steps + min(3 + self._leaps, 50)
+        length = self.length * _LEAPS[self._leaps % len(_LEAPS)]
+        stop = min(self.t + length, self._limit(self.t, self.t_bound))
+        if stop - self.t < 3 * self.length:
+            return None
+        step, excess = self._attempt(self.t, stop, self.states)
+        if excess > 1:
+            return None
+        self.length, self._leaps = stop - self.t, 0
+        return step
+
+    def _limit(self, start: float, bound: float) -> float:
+        knots = self.generator.segment.knots
+        return min(bound, knots[np.searchsorted(knots, start, "right")])
+
+    def _attempt(self, start: float, stop: float, states: np.ndarray) -> tuple[Step | None, float]:
+        """Return a step, and its error as a multiple of what is allowed."""
+        self.nfev += 1
+        try:
+            step = Step(self.generator, start, stop, states, self.nodes, self.allowed_error)
+        except StepTooLongError:
+            return None, 1e3
+        return step, step.error / self.allowed_error if np.isfinite(step.error) else math.inf
 
     def _check_pace(self) -> tuple[bool, str | None]:
         if self.steps % _PACE_CHECKED_EVERY or self.max_attempts < math.inf:
@@ -84,27 +117,21 @@ class Collocation(LinearStepper):
         self, start: float, bound: float, states: np.ndarray, length: float
     ) -> tuple[Step, float]:
         """Return the first step from `start` that meets the tolerance, and the next length."""
-        knots = self.generator.segment.knots
-        limit = min(bound, knots[np.searchsorted(knots, start, "right")])
+        limit = self._limit(start, bound)
         room = limit - start
         growth, shrink = 4.0, 0.6
         while True:
             pieces = math.ceil(room / length - 0.1) if length < room else 1
             stop = start + room / pieces if pieces > 1 else limit
-            self.nfev += 1
-            try:
-                step = Step(self.generator, start, stop, states, self.nodes, self.allowed_error)
-                excess = step.error / self.allowed_error
-            except StepTooLongError:
-                excess = 1e3
-            factor = 0.85 * max(excess, 1e-30) ** (-1 / (NODES - 4)) if np.isfinite(excess) else 0
-            if excess <= 1:
+            step, excess = self._attempt(start, stop, states)
+            factor = 0.85 * max(excess, 1e-30) ** (-1 / (NODES - 4))
+            if step and excess <= 1:
                 following = (stop - start) * min(max(factor, 0.9), growth)
                 return step, max(following, length) if pieces == 1 and factor > 1 else following
             length = (stop - start) * max(min(factor, shrink), 0.1)
             # A second failure means a jump or a kink, whose error falls only slowly.
             growth, shrink = 1.5, shrink / 2
-            if length < 1e-14 * knots[-1]:
+            if length < 1e-14 * self.generator.segment.duration:
                 raise SolverError(
                     f"no step meets the tolerance {start:g} ns into a stage: a coefficient or a "
                     "spectrum is singular or noisy there. Smooth it, or raise `tolerance`."
@@ -114,7 +141,7 @@ class Collocation(LinearStepper):
         step, before = self.last, self.states_before
 
         def sample(times: np.ndarray) -> np.ndarray:
-            if step.interior_error <= 2 * self.allowed_error:
+            if step.interior_error <= max(self.tolerance, self.allowed_error):
                 states = step.at(times)
             else:
                 states = self._side_steps(step.start, before, times[times < step.stop], len(times))

@@ -1,0 +1,58 @@
+"""The unitary U(t) of a model's Hamiltonian and pulses."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hoqst_hpc.model.model import Model
+from hoqst_hpc.solvers.advance import advance
+from hoqst_hpc.solvers.instantaneous import refuse_large
+from hoqst_hpc.solvers.options import Options, Output
+from hoqst_hpc.solvers.problem import Problem
+from hoqst_hpc.solvers.sharing import stage_tolerance
+from hoqst_hpc.solvers.solution import Solution, to_dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def propagator(
+    model: Model,
+    *,
+    samples: int | None = None,
+    times: Sequence[float] | None = None,
+    tolerance: float = 1e-8,
+    method: str = "auto",
+) -> "xr.DataArray":
+    """Return U(t), with dimensions (time, `row`, `column`). The noise and the state play no part.
+
+    `samples` and `times` are as in `solve`; with neither, the result is U(t_f).
+
+    >>> propagator(Model("0.25*X0", initial="0", stages=1)).values.imag.round(6) + 0
+    array([[ 0., -1.],
+           [-1.,  0.]])
+    """
+    refuse_large(model, "a propagator")
+    options = Options("schrodinger", tolerance, method)
+    closed = Model(
+        model.hamiltonian,
+        np.eye(1, model.dimension)[0],
+        model.stages,
+        schedule=model.schedule,
+        parameters=model.parameters,
+        energy_unit=model.energy_unit,
+    )
+    problem = Problem(closed, options, Output({}, samples, times))
+    kets, outputs = np.eye(model.dimension, dtype=complex), []
+    for segment, wanted in zip(problem.model.segments, problem.local_times, strict=True):
+        if segment.pulse is not None:
+            kets = (segment.pulse @ kets.T).T
+        stops = np.union1d(wanted, [segment.duration])
+        evolved = advance(segment, kets, stops, options, stage_tolerance(problem))
+        outputs.append(evolved[np.searchsorted(stops, wanted)].swapaxes(1, 2))
+        kets = evolved[-1]
+    unitaries = np.concatenate(outputs)
+    values = {"rho": unitaries if problem.time_dim else unitaries[0], "t": problem.times}
+    array = to_dataset(problem, Solution(values)).rho
+    return array.rename("U").assign_attrs(long_name="propagator")
