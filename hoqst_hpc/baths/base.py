@@ -153,7 +153,10 @@ def one_sided_table(bath: TemporalBath) -> Piecewise:
 def _lamb_shift_table(bath: Bath) -> Piecewise:
     table = spectrum_table(bath)
     beyond = octaves(np.abs(table.edges).max(), 1e5)[1:]
-    edges = np.unique(np.concatenate([-beyond, table.edges, beyond]))
+    # A kink of γ at 0, as in every Ohmic bath, gives S a term ω ln|ω|.
+    innermost = np.abs(table.edges[table.edges != 0]).min()
+    graded = mirrored(np.append(0, innermost / 3.0 ** np.arange(15, 0, -1)))
+    edges = np.unique(np.concatenate([-beyond, table.edges, graded, beyond]))
     error = max(2e-11, 10 * bath._accuracy) * np.abs(table.values).max()
     return fit(lambda x: hilbert(table, x) / TWO_PI, edges, absolute=error, area=1e-15)
 

@@ -122,7 +122,7 @@ def fit(
 
     `relative` compares a panel's error with its own values, and `area` compares error times width
     with the integral of the whole function's magnitude. The fit must also reproduce the function
-    at `probes`, which finds features that fall between the nodes.
+    at `probes` and then also at its edges, which finds features that fall between the nodes.
     """
     probed = None if probes is None else function(probes)
     left, right = edges[:-1], edges[1:]
@@ -134,6 +134,7 @@ def fit(
         error = magnitude(coefficients[:, -2:])
         if probes is not None and probed is not None:
             error = np.maximum(error, _misfit(left, right, coefficients, probes, probed))
+            error = np.maximum(error, _misfit_at_edges(function, left, right, coefficients))
         widths = right - left
         areas = magnitude(values, 2) @ RULE.weights * widths / 2
         good = (
@@ -161,6 +162,18 @@ def fit(
         failure.best = table
         raise failure
     return table
+
+
+def _misfit_at_edges(
+    function: Function, left: np.ndarray, right: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    ends = np.stack([np.nextafter(left, right), np.nextafter(right, left)], axis=1)
+    # Formulas lose all their digits next to 0, so that edge is not looked at.
+    usable = np.abs(ends) > 1e-300
+    fitted = (legendre.legvander([-1.0, 1.0], RULE.order - 1) @ coefficients)[usable]
+    misfit = np.zeros(ends.shape)
+    misfit[usable] = magnitude(fitted - function(ends[usable]).reshape(fitted.shape))
+    return misfit.max(axis=1)
 
 
 def _misfit(

@@ -69,13 +69,19 @@ def frame_from_spectrum(bath: Bath) -> PolaronFrame:
     total = table.integrals().sum()
     if total == 0:
         return PolaronFrame(1.0, bath, bath)
+    if bath._accuracy > 1e-9 and bath.spectrum(0.0) < 100 * bath._accuracy * table.values.max():
+        raise InputError(
+            "the polaron frame depends on how γ(ω) vanishes at ω = 0, which a table does not tell. "
+            "Give the spectrum as a function, or use a super-Ohmic bath."
+        )
     typical = (table.weights * table.values * np.abs(table.nodes)).sum() / total
-    low = typical * np.array([1e-6, 1e-5])
+    lowest = typical * max(1e-4, np.sqrt(bath._accuracy)) if bath._accuracy else 0.0
+    low = max(lowest, 1e-6 * typical) * np.array([1, 2])
     weighted = (bath.spectrum(low) + bath.spectrum(-low)) / low**2
     accuracy = max(1e-10, 10 * bath._accuracy)
     try:
-        if weighted[0] <= 1.01 * weighted[1]:
-            return _partly_dressed(bath, np.sqrt(bath._accuracy) * typical, accuracy)
+        if weighted[0] <= 1.05 * weighted[1]:
+            return _partly_dressed(bath, lowest, max(1e-10, bath._accuracy ** (2 / 3)))
         return fully_dressed(bath, _dressed_correlation(bath), accuracy)
     except TooRough as error:
         raise InputError(
@@ -93,10 +99,14 @@ def _partly_dressed(bath: Bath, lowest: float, accuracy: float) -> PolaronFrame:
     """Return the frame with κ > 0. Below the frequency `lowest`, γ/ω² is only rounding error."""
 
     def transform_of_phi(omega: np.ndarray) -> np.ndarray:
-        omega = np.copysign(np.maximum(np.abs(omega), lowest), omega)
-        return 4 * bath.spectrum(omega) / omega**2 / TWO_PI
+        values = bath.spectrum(omega) / omega**2
+        if lowest:
+            ends = np.array([-lowest, lowest])
+            bridge = np.interp(omega, ends, bath.spectrum(ends) / lowest**2)
+            values = np.where(np.abs(omega) < lowest, bridge, values)
+        return 4 * values / TWO_PI
 
-    edges = np.union1d(spectrum_table(bath).edges, [0.0])
+    edges = np.union1d(spectrum_table(bath).edges, [-lowest, 0.0, lowest])
     scale = transform_of_phi((edges[1:] + edges[:-1]) / 2).max()
     displacement = fit(transform_of_phi, edges, absolute=accuracy / 100 * scale)
     at_zero = displacement.integrals().sum()

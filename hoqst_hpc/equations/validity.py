@@ -48,7 +48,7 @@ class Validity:
     baths: tuple[BathValidity, ...]
 
 
-def assess(
+def validity(
     model: Model,
     equation: str,
     coarse_graining_time: float | None = None,
@@ -88,6 +88,9 @@ def assess(
     return Validity(ranked[0].tau_sb, ranked[0].tau_b, ranked[0].error_scale, warning, tuple(rows))
 
 
+assess = validity
+
+
 def default_coarse_graining_time(model: Model, channel: int) -> float:
     """Return √(τ_SB τ_B / 5), which makes the CGME's error bound smallest."""
     tau_sb, tau_b = _timescales(model, channel)
@@ -109,7 +112,9 @@ def _verdict(
     ratio = tau_b / tau_sb
     if equation == "ame":
         secular = 1 / math.sqrt(tau_sb * spacing)
-        return ratio + secular, None if secular <= 1 else (
+        if secular <= 1:
+            return ratio + secular, None
+        return ratio + secular, (
             f"'ame' is out of its range: levels {spacing:.2g} rad/ns apart are closer than the "
             f"decay rate 1/τ_SB = {1 / tau_sb:.2g}/ns, so its secular approximation fails. "
             "'one_sided_ame', 'redfield' and 'ule' do not make it."
@@ -117,7 +122,10 @@ def _verdict(
     if equation != "cgme":
         return ratio * max(1.0, -math.log(ratio or 1)), None
     mismatch = max(tau_b / averaging, averaging / tau_sb) if averaging and ratio else 0.0
-    return max(math.sqrt(ratio), mismatch), None if mismatch <= MAX_AVERAGING_RATIO else (
+    scale = max(math.sqrt(ratio), mismatch)
+    if mismatch <= MAX_AVERAGING_RATIO:
+        return scale, None
+    return scale, (
         f"'cgme' is out of its range: coarse_graining_time = {averaging:g} ns must lie well "
         f"between τ_B = {tau_b:.2g} ns and τ_SB = {tau_sb:.2g} ns. Leave it unset, or use 'ule'."
     )
@@ -132,8 +140,8 @@ def _too_strong(
     )
     if not polaron:
         return (
-            f"{finding}, so the coupling is not weak. For strong coupling through Z, the PTRE fits: "
-            "'redfield' or 'ame' with polaron = true."
+            f"{finding}, so the coupling is not weak. For strong coupling through Z, the PTRE "
+            "fits: 'redfield' or 'ame' with polaron = true."
         )
     if not bath.polaron_only:
         bare = timescales(bath, duration)

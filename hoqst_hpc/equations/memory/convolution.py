@@ -6,7 +6,6 @@ polynomial over the target: the fast multipole method in one dimension. The dist
 in a few large boxes, and no history is cut off.
 """
 
-from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import numpy as np
 from hoqst_hpc.equations.memory.kernel import Kernel, Pair
 from hoqst_hpc.equations.memory.mesh import Mesh
 from hoqst_hpc.equations.memory.panels import PANEL, mix
+from hoqst_hpc.equations.memory.recent import Recent
 from hoqst_hpc.equations.memory.terms import summed_products
 
 Arrays = tuple[np.ndarray, ...]
@@ -50,11 +50,12 @@ class Convolution:
         self.mesh = mesh
         self.kernel = kernel
         self.source = source
-        self._moments: dict[int, OrderedDict[int, Arrays]] = defaultdict(OrderedDict)
+        depth = (len(mesh) - 1).bit_length()
+        self._levels: list[Recent[Box, Arrays]] = [Recent(1) for _ in range(depth + 1)]
         self._bytes = _BYTES_PER_LEVEL["future" if kernel.low < 0 else "past"]
 
     def __iter__(self) -> Iterator[Arrays]:
-        root = self._box((len(self.mesh) - 1).bit_length(), 0)
+        root = self._box(len(self._levels) - 1, 0)
         return self._descend(root, [root])
 
     def _box(self, level: int, number: int) -> Box:
@@ -104,10 +105,9 @@ class Convolution:
             )
 
     def _moments_of(self, box: Box) -> Arrays:
-        cache = self._moments[box.level]
-        if box.number in cache:
-            cache.move_to_end(box.number)
-            return cache[box.number]
+        return self._levels[box.level].get(box, self._compute_moments)
+
+    def _compute_moments(self, box: Box) -> Arrays:
         if box.level:
             halves = [
                 self._lifted(self._moments_of(child), _restriction(box, child).T)
@@ -117,9 +117,8 @@ class Convolution:
         else:
             weights = PANEL.weights[:, None, None, None] * box.width / 2
             moments = self._leaf(weights * self.source(box.number))
-        if len(cache) >= max(BOXES_PER_LEVEL, self._bytes // sum(m.nbytes for m in moments)):
-            cache.popitem(last=False)
-        cache[box.number] = moments
+        affordable = self._bytes // sum(array.nbytes for array in moments)
+        self._levels[box.level].capacity = max(BOXES_PER_LEVEL, affordable)
         return moments
 
     def _leaf(self, moments: np.ndarray) -> Arrays:

@@ -7,12 +7,12 @@ few are kept; any other can be computed again from the propagator at its start.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from hoqst_hpc.equations.memory.mesh import Mesh
 from hoqst_hpc.equations.memory.panels import PANEL, dagger, integration_errors, mix
+from hoqst_hpc.equations.memory.recent import Recent
 from hoqst_hpc.model.matrices import dense
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
@@ -56,7 +56,7 @@ class Frame:
         self._firsts = np.concatenate([*(np.arange(*both, step) for both in bounds), [len(mesh)]])
         self._chunk_of = np.repeat(np.arange(len(self._firsts) - 1), np.diff(self._firsts))
         self._checkpoints = [np.eye(size, dtype=complex)]
-        self._chunk = lru_cache(CACHED_CHUNKS)(self._compute)
+        self._chunks: Recent[int, _Chunk] = Recent(CACHED_CHUNKS)
 
     def couplings(self, channel: int, panel: int) -> np.ndarray:
         """Return a channel's operators at a panel's nodes, as (node, operator, row, column)."""
@@ -82,11 +82,11 @@ class Frame:
 
     def _find(self, panel: int) -> tuple[_Chunk, int]:
         number = self._chunk_of.item(panel)
-        return self._chunk(number), panel - self._firsts.item(number)
+        return self._chunks.get(number, self._compute), panel - self._firsts.item(number)
 
     def _checkpoint(self, number: int) -> np.ndarray:
         while len(self._checkpoints) <= number:
-            self._chunk(len(self._checkpoints) - 1)
+            self._chunks.get(len(self._checkpoints) - 1, self._compute)
         return self._checkpoints[number]
 
     def _pulsed(self, propagator: np.ndarray, panel: int) -> np.ndarray:

@@ -6,11 +6,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from hoqst_hpc.baths.base import Bath, spectrum_table
 from hoqst_hpc.baths.piecewise import Function, Piecewise, fit, magnitude, octaves
 from hoqst_hpc.baths.transforms import fourier
 from hoqst_hpc.equations.memory.panels import PANEL
+from hoqst_hpc.equations.memory.recent import Recent
 from hoqst_hpc.units import TWO_PI
 
 # A polynomial of a panel's degree fits the kernel over this many pieces of its table.
@@ -42,14 +44,16 @@ class Kernel:
         self._edges = table.edges.tolist()
         self._widths = table.widths.tolist()
         self._slack = 1e-13 * (high - low)
-        self.far = lru_cache(_CACHED_PAIRS)(self._far)
-        self.near = lru_cache(_CACHED_PAIRS)(self._near)
-        self.near_ordered = lru_cache(_CACHED_PAIRS // 8)(self._near_ordered)
+        self._fars: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS)
+        self._nears: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS)
+        self._ordered: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS // 8)
 
     @property
     def rise_time(self) -> float:
-        """The time over which the kernel first changes."""
-        return self._widths[min(bisect.bisect_left(self._edges, 0), len(self._widths) - 1)]
+        """The time over which the kernel first changes, not counting a peak of no weight."""
+        after = self.table.centres > 0
+        areas = np.cumsum((magnitude(self.table.values, 2) * self.table.weights)[after].sum(axis=1))
+        return float(self.table.edges[1:][after][np.argmax(areas >= 0.01 * areas[-1])])
 
     def reaches(self, pair: Pair) -> bool:
         slack = min(self._slack, 1e-9 * min(pair.target, pair.source))
@@ -68,36 +72,53 @@ class Kernel:
         last = max(bisect.bisect_left(self._edges, most), first + 1)
         return longer <= _PIECES_PER_POLYNOMIAL * min(self._widths[first:last], default=0)
 
-    def _far(self, pair: Pair) -> np.ndarray:
+    def far(self, pair: Pair) -> np.ndarray:
         """Return the matrix from a source's moments to the convolution at the target's nodes."""
+        return self._fars.get(pair, self._far)
+
+    def near(self, pair: Pair) -> np.ndarray:
+        """Return the same for a pair of panels over which the kernel is not smooth."""
+        return self._nears.get(pair, self._near)
+
+    def near_ordered(self, pair: Pair) -> np.ndarray:
+        """Return the weights (target, a × b) of the moments' products m_a m_b.
+
+        They give ∫∫ k*(t - s) k(t - s') A(s) A(s') over s > s'.
+        """
+        return self._ordered.get(pair, self._near_ordered)
+
+    def _far(self, pair: Pair) -> np.ndarray:
         lags = pair.lag + PANEL.on(0, pair.target)[:, None] - PANEL.on(0, pair.source)
         return _blocks(self.table(lags))
 
     def _near(self, pair: Pair) -> np.ndarray:
-        """The same for a pair of panels over which the kernel is not smooth."""
-        kernel, basis = self._pieces(pair)
-        weighted = (kernel.swapaxes(2, -1) * PANEL.weights).swapaxes(2, -1)
-        flat = weighted.reshape(PANEL.order, -1, int(np.prod(self.table.shape)))
-        basis = basis.reshape(PANEL.order, -1, PANEL.order).swapaxes(1, 2)
-        matrix = basis @ flat.real + 1j * (basis @ flat.imag)
+        kernel, places = self._pieces(pair)
+        weighted = kernel.reshape(*places.shape, -1) * PANEL.weights[:, None]
+        weighted = weighted.reshape(PANEL.order, places[0].size, -1).astype(complex)
+        basis = legendre.legvander(places.reshape(PANEL.order, -1), PANEL.order - 1)
+        matrix = _dual(pair) @ (basis.swapaxes(1, 2) @ weighted.view(float)).view(complex)
         return _blocks(matrix.reshape(PANEL.order, PANEL.order, *self.table.shape))
 
     def _near_ordered(self, pair: Pair) -> np.ndarray:
-        """Return the weights (target, a × b) of m_a m_b in ∫∫_{s > s'} k*(t-s) k(t-s') A(s) A(s')."""
-        kernel, basis = self._pieces(pair)
-        integrand = kernel[..., None] * basis
-        over_pieces = PANEL.weights @ integrand
-        earlier = np.cumsum(over_pieces, axis=1) - over_pieces
-        within = (PANEL.running_integral @ integrand.view(float)).view(complex)
-        inner = (earlier[:, :, None] + within).reshape(PANEL.order, -1, PANEL.order)
-        outer = (integrand.conj() * PANEL.weights[:, None]).reshape(inner.shape)
-        return (outer.swapaxes(1, 2) @ inner).reshape(PANEL.order, -1)
+        kernels, places = self._pieces(pair)
+        bases = legendre.legvander(places, PANEL.order - 1)
+        dual = _dual(pair)
+        result = np.empty((PANEL.order,) * 3, complex)
+        for target, (kernel, basis) in enumerate(zip(kernels, bases, strict=True)):
+            used = kernel.any(axis=1)
+            integrand = np.ascontiguousarray(kernel[used, :, None] * basis[used], dtype=complex)
+            over_pieces = PANEL.weights @ integrand
+            inner = (PANEL.running_integral @ integrand.view(float)).view(complex)
+            inner += (np.cumsum(over_pieces, axis=0) - over_pieces)[:, None]
+            outer = integrand.conj() * PANEL.weights[:, None]
+            result[target] = outer.reshape(-1, PANEL.order).T @ inner.reshape(-1, PANEL.order)
+        return (dual @ result @ dual.T).reshape(PANEL.order, -1)
 
     def _pieces(self, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
         """Cut the source, for each target node, where the table has edges.
 
-        Returns the kernel times half of each piece's width, as (target, piece, node, ...), and the
-        polynomials that the source's moments multiply, as (target, piece, node, moment).
+        Returns the kernel times half of each piece's width, as (target, piece, node, ...), and
+        the places of those nodes in the source, from -1 to 1.
         """
         targets = pair.lag + PANEL.on(0, pair.target)
         most = targets.clip(self.low, self.high)[:, None]
@@ -108,8 +129,12 @@ class Kernel:
         cuts = edges[(above - steps).clip(0, len(edges) - 1)].clip(least, most)
         lags = PANEL.on(cuts[:, :-1], cuts[:, 1:])
         kernel = (self.table(lags).T * (-np.diff(cuts) / 2).T).T
-        positions = (2 * (targets[:, None, None] - lags) / pair.source - 1).clip(-1, 1)
-        return kernel, PANEL.interpolation(positions) / (PANEL.weights * pair.source / 2)
+        return kernel, (2 * (targets[:, None, None] - lags) / pair.source - 1).clip(-1, 1)
+
+
+def _dual(pair: Pair) -> np.ndarray:
+    """Return the Legendre coefficients of the polynomials that a source's moments multiply."""
+    return (PANEL.to_legendre / (PANEL.weights * pair.source / 2)).T
 
 
 def _blocks(matrix: np.ndarray) -> np.ndarray:
@@ -155,15 +180,17 @@ def _jump_table(bath: Bath, window: float, accuracy: float) -> Piecewise:
     spectrum = spectrum_table(bath)
     peak = spectrum.values.max()
     noise = max(bath._accuracy * peak, 1e-300)
+    # The root reaches further than the spectrum, and must end smoothly for g not to ring.
+    reach = 6 * np.abs(spectrum.edges).max()
 
     def root(omega: np.ndarray) -> np.ndarray:
         # The root would magnify the noise of a tabulated spectrum where that is nearly 0.
         values = bath.spectrum(omega)
-        return np.sqrt(values) * np.exp(-((noise / np.maximum(values, noise / 30)) ** 2))
+        fading = (noise / np.maximum(values, noise / 30)) ** 2 + (1.25 * omega / reach) ** 16
+        return np.sqrt(values) * np.exp(-fading)
 
     accuracy = max(accuracy, math.sqrt(bath._accuracy) / 100)
-    # The root falls half as fast as the spectrum, so it reaches twice as far.
-    edges = np.union1d(spectrum.edges, 2 * spectrum.edges[[0, -1]])
+    edges = np.union1d(spectrum.edges, [-reach, reach])
     roots = fit(root, edges, absolute=accuracy / 10 * math.sqrt(peak))
     return _tabulated(lambda t: fourier(roots, -t) / TWO_PI, window, accuracy)
 

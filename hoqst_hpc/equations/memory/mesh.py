@@ -66,27 +66,37 @@ class Mesh:
         return Mesh(self.model, [_divided(*both) for both in zip(self.edges, parts, strict=True)])
 
 
+@dataclass(frozen=True)
+class _Density:
+    """How many panels a nanosecond needs, constant between the `edges` of one segment."""
+
+    edges: np.ndarray
+    values: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.values[np.searchsorted(self.edges[1:-1], times, "right")]
+
+    def highest(self, cuts: np.ndarray) -> np.ndarray:
+        grid = np.union1d(self.edges, cuts)[:-1]
+        return np.maximum.reduceat(self.at(grid), np.searchsorted(grid, cuts[:-1]))
+
+
 def first_mesh(model: Model, features: Sequence[Features], rate: float, tolerance: float) -> Mesh:
     """Return a mesh that is likely to meet the tolerance, if `rate` bounds the dissipator."""
     pairs = list(zip(model.starts, model.segments, strict=True))
     knots = np.unique(np.concatenate([start + segment.knots for start, segment in pairs]))
-    profiles = [_density(segment, rate, tolerance) for segment in model.segments]
     edges, total = [], 0.0
-    for (start, segment), (times, density) in zip(pairs, profiles, strict=True):
+    for start, segment in pairs:
         if not segment.duration:
             edges.append(np.zeros(1))
             continue
-        # A long stretch is cut where it was sampled, so that each part has its own panel width.
-        long = np.diff(times, prepend=0) * density > 16
-        cuts = _with(segment.knots, np.concatenate([segment.table_rows, times[long]]))
+        density = _density(segment, rate, tolerance)
+        # A long stretch is cut between its samples, so that each part has its own panel width.
+        long = density.edges[1:][np.diff(density.edges) * density.values > 16]
+        cuts = _with(segment.knots, np.concatenate([segment.table_rows, long]))
         for feature in features:
-            cuts = _with(cuts, _graded(knots - start, feature, segment.duration, times, density))
-        grid = np.union1d(times, cuts)
-        on_grid = np.interp(grid, times, density)
-        highest = np.maximum.reduceat(
-            np.maximum(on_grid[:-1], on_grid[1:]), np.searchsorted(grid, cuts[:-1])
-        )
-        pieces = np.ceil(np.diff(cuts) * highest).clip(1)
+            cuts = _with(cuts, _graded(knots - start, feature, density))
+        pieces = np.ceil(np.diff(cuts) * density.highest(cuts)).clip(1)
         total += pieces.sum()
         _require_affordable(total)
         edges.append(_divided(cuts, pieces.astype(int)))
@@ -115,11 +125,9 @@ def _with(cuts: np.ndarray, more: np.ndarray) -> np.ndarray:
     return np.union1d(cuts, more[np.minimum(gaps, np.diff(more, prepend=0)) > 1e-11 * cuts[-1]])
 
 
-def _graded(
-    knots: np.ndarray, feature: Features, duration: float, times: np.ndarray, density: np.ndarray
-) -> np.ndarray:
+def _graded(knots: np.ndarray, feature: Features, density: _Density) -> np.ndarray:
     """Return the cuts that a feature needs in a segment, given all knots in its local time."""
-    first = 2 * feature.rise_time
+    first, duration = 2 * feature.rise_time, density.edges[-1]
     steps = first * _GRADING ** np.arange(max(0, math.ceil(math.log(duration / first, _GRADING))))
     cuts = [knots + lag for lag in (*feature.kinks, *feature.after, *feature.before)]
     for lags, side, room in (
@@ -127,22 +135,19 @@ def _graded(
         (feature.before, -1, np.diff(knots, prepend=-np.inf)),
     ):
         for lag in lags:
-            width = np.minimum(room, 1 / np.interp(knots + lag, times, density))
-            cuts.append((knots[:, None] + lag + side * steps)[2 * steps < width[:, None]])
+            graded = knots[:, None] + lag + side * steps
+            cuts.append(graded[2 * steps < np.minimum(room[:, None], 1 / density.at(graded))])
     return np.concatenate(cuts)
 
 
-def _density(segment: Segment, rate: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return sample times, and how many panels a nanosecond needs at each."""
-    if not segment.duration:
-        return np.zeros(0), np.zeros(0)
+def _density(segment: Segment, rate: float, tolerance: float) -> _Density:
     knots = segment.knots
     times = knots[:-1, None] + np.diff(knots)[:, None] * _SAMPLES
-    blocks = np.array_split(
-        times, min(len(times), 1 + times.size * segment.hamiltonian.dimension**2 // 2**18)
-    )
-    density = np.concatenate([_needed(segment, block, rate, tolerance) for block in blocks])
-    return times.ravel(), np.maximum(density.ravel(), 1 / segment.duration / 2)
+    blocks = min(len(times), 1 + times.size * segment.hamiltonian.dimension**2 // 2**18)
+    needed = [_needed(segment, block, rate, tolerance) for block in np.array_split(times, blocks)]
+    sampled = np.pad(np.concatenate(needed), [(0, 0), (1, 1)], mode="edge")
+    values = np.maximum(sampled[:, :-1], sampled[:, 1:]).clip(0.5 / segment.duration)
+    return _Density(np.append(np.column_stack([knots[:-1], times]), knots[-1]), values.ravel())
 
 
 def _needed(segment: Segment, times: np.ndarray, rate: float, tolerance: float) -> np.ndarray:

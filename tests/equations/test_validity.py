@@ -1,0 +1,111 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from hoqst_hpc import (
+    HoqstWarning,
+    HybridOhmic,
+    InputError,
+    Model,
+    Noise,
+    Ohmic,
+    solve,
+    validity,
+)
+
+BATH = Ohmic(1e-4, 4, 16)
+TAU_SB, TAU_B = 284.6118, 0.0763865
+RATIO = TAU_B / TAU_SB
+
+
+def qubit(hamiltonian="X0", noise=Noise("Z0", BATH)):  # noqa: B008
+    return Model(hamiltonian, "0", 100, noise, energy_unit="rad/ns")
+
+
+@pytest.mark.parametrize(
+    ("equation", "scale"),
+    [
+        ("redfield", -RATIO * math.log(RATIO)),
+        ("ule", -RATIO * math.log(RATIO)),
+        ("one_sided_ame", -RATIO * math.log(RATIO)),
+        ("cgme", math.sqrt(RATIO)),
+        ("ame", RATIO + 1 / math.sqrt(2 * TAU_SB)),
+    ],
+)
+def test_error_scales_are_the_papers(equation, scale):
+    found = validity(qubit(), equation)
+    assert (found.tau_sb, found.tau_b, found.error_scale) == pytest.approx(
+        (TAU_SB, TAU_B, scale), rel=1e-5
+    )
+    assert found.warning is None
+
+
+def test_the_largest_norm_of_a_coupling_counts():
+    found = validity(qubit(noise=Noise("3*s*X0 + 4*s*Z0", BATH)), "redfield")
+    assert found.tau_sb == pytest.approx(TAU_SB / 25, rel=1e-6)
+
+
+def test_the_worst_bath_is_reported():
+    found = validity(qubit(noise=[Noise("Z0", BATH), Noise("X0", Ohmic(1e-3, 4, 16))]), "ule")
+    assert [row.tau_sb for row in found.baths] == pytest.approx([TAU_SB, TAU_SB / 10], rel=1e-6)
+    assert found.tau_sb == found.baths[1].tau_sb
+
+
+def test_polaron_timescales_come_from_k_and_the_tunnelling():
+    """With η = 0, |K| is the Gaussian exp(-2W²t²)."""
+    width = 3 * 0.020836619123 * 2 * np.pi
+    noise = Noise("Z0", HybridOhmic(0, 4, 12, 3), polaron=True)
+    found = validity(qubit("Z0 + 0.1*s*X0", noise), "redfield")
+    area = quad(lambda t: np.exp(-2 * (width * t) ** 2), 0, np.inf)[0]
+    assert found.tau_sb == pytest.approx(1 / (0.01 * area), rel=1e-7)
+    assert found.tau_b == pytest.approx(1 / (4 * width**2) / area, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("model", "equation", "averaging", "advice"),
+    [
+        (qubit(noise=Noise("Z0", Ohmic(0.5, 4, 12))), "redfield", None, "polaron = true"),
+        (qubit(noise=Noise("Z0", BATH, polaron=True)), "redfield", None, "polaron = false fits"),
+        (
+            qubit("30*X0", Noise("Z0", Ohmic(0.3, 4, 12), polaron=True)),
+            "ame",
+            None,
+            "No second-order",
+        ),
+        (qubit("1e-4*X0"), "ame", None, "one_sided_ame"),
+        (qubit(), "cgme", 0.05, "Leave it unset"),
+        (qubit(), "cgme", 200, "Leave it unset"),
+    ],
+)
+def test_a_warning_names_what_fits(model, equation, averaging, advice):
+    assert advice in validity(model, equation, averaging).warning
+
+
+def test_levels_that_merge_at_the_end_of_an_anneal_do_not_warn():
+    hamiltonian = "-a(s)*(X0 + X1 + X2) - b(s)*(Z0*Z1 + 0.5*Z1*Z2)"
+    model = Model(hamiltonian, "+++", 100, Noise("Z", BATH), schedule="dwave-two")
+    assert validity(model, "ame").warning is None
+
+
+def test_a_solve_warns_once_and_stores_the_figures():
+    with pytest.warns(HoqstWarning, match="secular") as caught:
+        result = solve(qubit("1e-4*X0"), "ame")
+    assert len(caught) == 1
+    assert float(result.tau_SB) == pytest.approx(TAU_SB, rel=1e-6)
+    assert float(result.error_scale) > 1
+
+
+def test_no_coupling_means_no_error():
+    for noise in ((), Noise("Z0", Ohmic(0, 4, 16))):
+        found = validity(qubit(noise=noise), "ame")
+        assert (found.tau_sb, found.error_scale, found.warning) == (math.inf, 0, None)
+
+
+@pytest.mark.parametrize(
+    ("equation", "message"), [("redfeld", "redfield"), ("lindblad", "cannot use")]
+)
+def test_an_unfit_equation_is_refused(equation, message):
+    with pytest.raises(InputError, match=message):
+        validity(qubit(), equation)
