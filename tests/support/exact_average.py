@@ -42,21 +42,21 @@ def davies_term(hamiltonian, couplings, bath, lamb_shift=True):
 
 
 def exact_average(generator, rho, times, fluctuators=()):
-    """Return the mean ρ at `times` under `generator(t)` and (operator, amplitude, rate) noise.
+    """Return the mean ρ at `times` under `generator(t)` and (operator(t), amplitude, rate) noise.
 
     The signs of the fluctuators are a Markov chain, so one ρ for each pattern of signs obeys a
     closed linear equation.
     """
     patterns = np.array(list(itertools.product([1, -1], repeat=len(fluctuators))))
-    pushes = [amplitude * commutator_term(operator) for operator, amplitude, _ in fluctuators]
     index = np.arange(len(patterns))
 
     def derivative(t, flat):
         parts = flat.reshape(len(patterns), -1)
         change = parts @ generator(t).T
-        for k, (_, _, rate) in enumerate(fluctuators):
+        for k, (operator, amplitude, rate) in enumerate(fluctuators):
+            push = amplitude * commutator_term(operator(t))
             flipped = index ^ (1 << (len(fluctuators) - 1 - k))
-            change += patterns[:, k, None] * (parts @ pushes[k].T) + rate * (parts[flipped] - parts)
+            change += patterns[:, k, None] * (parts @ push.T) + rate * (parts[flipped] - parts)
         return change.ravel()
 
     start = np.tile(np.ravel(rho).astype(complex), len(patterns)) / len(patterns)
