@@ -19,7 +19,7 @@ _CURVES_AT_ONCE = 256
 def initial_rate(values: xr.DataArray, along: str, *, name: str = "Gamma") -> xr.Dataset:
     """Fit a exp(b t) + c exp(d t) along a time and return Γ = -ab - cd, in 1/ns.
 
-    `along` is a one-dimensional coordinate of `values`, such as a swept duration or "t". Beside
+    `along` is a coordinate of `values`, such as a swept duration or "t". Beside
     `name` the result holds `name_stderr`, `name_residual` (root mean square) and `name_poor_fit`.
     A fit is poor if it has fewer than six times, lacks some of its points, decays before the
     first sample, or if Γ is uncertain by more than 5%. The uncertainty includes how far Γ moves
@@ -28,23 +28,22 @@ def initial_rate(values: xr.DataArray, along: str, *, name: str = "Gamma") -> xr
     if along not in values.coords:
         known = map(str, values.coords)
         raise InputError(f"{along!r} is not a coordinate. {did_you_mean(along, known)}", "along")
-    if values[along].ndim != 1:
+    times = times_in_ns(values[along], "along")
+    dim = "tau" if along == "t" and "tau" in times.dims else next(iter(times.dims), None)
+    if dim is None or (times.ndim > 1 and dim != "tau"):
+        raise InputError(f"{along!r} must vary along one dimension, but has {times.dims}.", "along")
+    count = values.sizes[dim]
+    if count < MIN_TIMES or (times.ndim == 1 and len(np.unique(times, equal_nan=False)) < count):
         raise InputError(
-            f"{along!r} must vary along one dimension, but has {values[along].dims}. Select one "
-            "value of the others first.",
+            f"the fit needs at least {MIN_TIMES} times, all different; {along!r} has "
+            f"{times.values!s:.80}.",
             "along",
         )
-    dim = values[along].dims[0]
-    times = times_in_ns(values[along], "along").values
-    if len(np.unique(times)) < max(len(times), MIN_TIMES):
-        raise InputError(
-            f"the fit needs at least {MIN_TIMES} times, all different; {along!r} has {times}.",
-            "along",
-        )
-    order = np.argsort(times)
     ordered = values.transpose(..., dim)
-    curves = np.asarray(ordered.values, dtype=float).reshape(-1, len(times))[:, order]
-    results = _rates(times[order], curves).reshape(4, *ordered.shape[:-1])
+    curves = np.asarray(ordered.values, dtype=float).reshape(-1, count)
+    # In a sweep of durations, each curve has times of its own.
+    own_times = times.variable.set_dims(dict(ordered.sizes)).values.reshape(-1, count)
+    results = _rates(own_times, curves).reshape(4, *ordered.shape[:-1])
 
     dims = ordered.dims[:-1]
     of = f" of {values.name}" if values.name else ""
@@ -75,15 +74,18 @@ def initial_rate(values: xr.DataArray, along: str, *, name: str = "Gamma") -> xr
 def _rates(times: NDArray[np.float64], curves: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return rows of rate, uncertainty, residual and the poor-fit flag."""
     results = np.full((4, len(curves)), np.nan)
-    patterns, pattern_of = np.unique(np.isfinite(curves), axis=0, return_inverse=True)
-    for index, present in enumerate(patterns):
-        if present.sum() < MIN_TIMES:
+    marked = np.where(np.isfinite(curves) & np.isfinite(times), times, -1.0)
+    patterns, pattern_of = np.unique(marked, axis=0, return_inverse=True)
+    for index, pattern in enumerate(patterns):
+        used, columns = np.unique(pattern, return_index=True)
+        used, columns = used[used >= 0], columns[used >= 0]
+        if len(used) < MIN_TIMES:
             continue
         rows = np.flatnonzero(pattern_of == index)
         for start in range(0, len(rows), _CURVES_AT_ONCE):
             some = rows[start : start + _CURVES_AT_ONCE]
-            results[:, some] = _judged_fit(times[present], curves[some][:, present])
-        if not present.all():
+            results[:, some] = _judged_fit(used, curves[some][:, columns])
+        if len(used) < len(pattern):
             results[3, rows] = True
     return results
 

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from hoqst_hpc.equations.validity import BathValidity, assess
+from hoqst_hpc.equations.validity import BathValidity, validity
 from hoqst_hpc.model.ising import VALUES, Ising
 from hoqst_hpc.solvers.problem import Problem
 from hoqst_hpc.sweeps.limits import readable_bytes
@@ -27,7 +27,7 @@ def check(arguments: argparse.Namespace) -> int:
         axes = checked_axes(study.grid, study.cases)
         probes = itertools.islice(Prober(study, axes).problems(_PROBE_SECONDS), _MOST_ASSESSED)
         problems = [(axes.describe(point), problem) for point, problem in probes]
-        validity = list(_validity_lines(problems, size.points))
+        verdicts = list(_validity_lines(problems, size.points))
     where, first = problems[0]
     lines = [
         f"{workflow.path} is valid.",
@@ -41,7 +41,7 @@ def check(arguments: argparse.Namespace) -> int:
         f"tasks: {size.tasks:,}, before small ones are merged",
         f"memory: about {readable_bytes(size.memory_bytes)} for a solve, "
         f"{readable_bytes(size.store_bytes)} for the results",
-        *validity,
+        *verdicts,
     ]
     print("\n".join(lines))
     return 0
@@ -78,7 +78,7 @@ def _validity_lines(problems: list[tuple[str, Problem]], points: int) -> Iterato
     worst: dict[tuple[str, int], tuple[BathValidity, str]] = {}
     for where, problem in problems:
         options = problem.options
-        verdict = assess(
+        verdict = validity(
             problem.model, options.equation, options.coarse_graining_time, options.secular_tolerance
         )
         for index, row in enumerate(verdict.baths):

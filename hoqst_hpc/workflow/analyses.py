@@ -84,7 +84,7 @@ def _time_axis(
     if "times" in reading.output:
         times["t"] = reading.output["times"]
     elif "samples" in reading.output:
-        times["t"] = range(int(reading.output["samples"]))
+        times["t"] = range(int(min(reading.output["samples"], MIN_TIMES)))
     along = section.raw("along")
     if not isinstance(along, str) or along not in times:
         raise section.error(

@@ -152,8 +152,7 @@ class Axes:
             raise InputError(message, key)
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"expected a finite number, got {value}.", key)
-        if isinstance(value, str):
-            self.spellings.add(name, value, key)
+        self.spellings.add(name, value, key)
 
     def _axis(self, sweep: Section, name: str) -> list[Any]:
         if isinstance(table := sweep.entries[name], dict):

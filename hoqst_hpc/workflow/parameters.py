@@ -56,10 +56,14 @@ class Spellings:
     def __init__(self) -> None:
         self._keys: dict[str, dict[str, str]] = {}
         self._quantities: dict[str, tuple[str, Dimension] | None] = {}
+        self._plain: dict[str, Any] = {}
         self._chain: list[str] = []
 
-    def add(self, name: str, text: str, key: str) -> None:
-        self._keys.setdefault(name, {}).setdefault(text, key)
+    def add(self, name: str, value: Any, key: str) -> None:
+        if isinstance(value, str):
+            self._keys.setdefault(name, {}).setdefault(value, key)
+        elif value:
+            self._plain[name] = value
 
     def key(self, name: str, value: Any, section: str) -> str:
         """Return where the file gives a parameter this value."""
@@ -70,6 +74,11 @@ class Spellings:
 
         def of_parameter(name: str) -> Dimension | None:
             found = self.quantity(name)
+            if strict and found and name in self._plain:
+                raise InputError(
+                    f"{name} is given as {found[0]!r} and as {self._plain[name]}, which here could "
+                    "be in ns or in µs. Give all its values a unit."
+                )
             return found[1] if found else None
 
         return dimension_of(expression, of_parameter, strict=strict)
@@ -82,6 +91,8 @@ class Spellings:
         for text, key in self._keys.get(name, {}).items():
             with under(key), _visiting(self._chain, name):
                 dimension = self.dimension(text)
+                if dimension == PLAIN and text.strip() != "0":
+                    self._plain[name] = text
                 if dimension is None or dimension == PLAIN:
                     continue
                 if found and dimension != found[1]:

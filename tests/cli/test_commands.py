@@ -41,6 +41,20 @@ def test_run_fits_draws_and_later_computes_only_what_is_missing(tmp_path, capsys
     assert capsys.readouterr().out == "18 done, 0 failed, 0 left\n"
 
 
+def test_a_fit_along_the_samples_of_each_point(tmp_path):
+    more = """
+    [sweep]
+    t_f = [0, 500, 900]
+    rate = [1e-3, 2e-3]
+    [analysis]
+    G = { kind = "initial_rate", of = "P_1", along = "t" }
+    """
+    assert run(write_workflow(tmp_path, DECAY + more), "--set", "output.samples=8") == 0
+    result = xr.open_zarr("out.zarr")
+    np.testing.assert_allclose(result.G, [[np.nan] * 2, [1e-3, 2e-3], [1e-3, 2e-3]], rtol=1e-3)
+    assert result.G_poor_fit.values.tolist() == [[True] * 2, [False] * 2, [False] * 2]
+
+
 def test_a_rate_that_depends_on_time(tmp_path):
     assert run(write_workflow(tmp_path, DECAY, ('rate = "rate"', 'rate = "2*rate*t/t_f"'))) == 0
     assert float(xr.open_zarr("out.zarr").P_1) == pytest.approx(np.exp(-1), abs=1e-6)

@@ -163,7 +163,7 @@ def test_the_definition_changes_with_the_numbers_and_only_with_them(load, tmp_pa
 
 @pytest.mark.parametrize(
     ("pause", "end", "unit"),
-    [("[1, 3]", "2 + pause", "µs"), ("['1 us', 3000]", "2 us + pause", "ns")],
+    [("[1, 3]", "2 + pause", "µs"), ("[0, '3 us']", "2 us + pause", "ns")],
 )
 def test_anneal_schedule_is_in_microseconds_unless_it_has_units(load, pause, end, unit):
     points = ("[[0, 0], [0.002, 1]]", f'[[0, 1], [2, 0.4], ["{end}", 0.4], ["{end} + {end}", 1]]')
@@ -281,6 +281,12 @@ def test_twenty_microseconds_and_twenty_nanoseconds_are_different_studies(load):
     plain, quantity = load(text), load(text, settings=["t_f=20 ns"])
     assert (plain.build().model.duration, quantity.build().model.duration) == (20_000, 20)
     assert plain.definition != quantity.definition
+
+
+def test_a_time_that_could_be_in_either_unit_is_refused(load):
+    text = PROBLEM.replace("0.002", '"t_f"') + "[parameters]\nt_f = '20 us'\n[sweep]\nt_f = [1, 5]"
+    with pytest.raises(InputError, match="could be in ns or in µs"):
+        load(text)
 
 
 def test_an_ensemble_sized_by_a_parameter_can_grow(load):
