@@ -93,7 +93,7 @@ def finish(problem: Problem, moments: Moments) -> Solution:
     total, layout = moments.total(), columns(problem)
     values = _estimates(problem, total) | _kept(problem, moments)
     lost, leak = (total.mean[-1, layout[name].start] for name in (LOST, LEAK))
-    scalars = {"trajectories": total.count, "lost_population": lost, "thermal_leak": leak}
+    scalars = {"trajectories": total.count, "lost_population": lost, "truncation_error": leak}
     monitor = PositivityMonitor(problem.options)
     if monitor.active:
         size = problem.model.dimension

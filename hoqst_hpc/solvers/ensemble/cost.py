@@ -39,7 +39,7 @@ class Work(NamedTuple):
 
 def state_size(problem: Problem) -> int:
     """Return the length of the vector that a trajectory evolves."""
-    size = problem.levels or problem.model.dimension
+    size = _basis_size(problem)
     return size**2 if problem.options.equation == "redfield" else size
 
 
@@ -82,6 +82,11 @@ def spread(operator: TimeMatrix, duration: float) -> np.ndarray:
     return np.abs(operator.coefficients(duration * _FRACTIONS)) @ sizes
 
 
+def _basis_size(problem: Problem) -> int:
+    # A truncated basis has as many directions again, to follow the levels as they turn.
+    return min(2 * (problem.levels or problem.model.dimension), problem.model.dimension)
+
+
 def _row_bound(matrix: Matrix, centre: complex) -> float:
     diagonal = matrix.diagonal()
     return float((abs(matrix).sum(axis=1) - abs(diagonal) + abs(diagonal - centre)).max())
@@ -118,7 +123,7 @@ def _work(problem: Problem, segment: Segment, intervals: float) -> Work:
 
 
 def _check_size(problem: Problem) -> None:
-    size, segments = problem.levels or problem.model.dimension, problem.model.segments
+    size, segments = _basis_size(problem), problem.model.segments
     if problem.options.equation == "redfield" and size > MAX_REDFIELD_SIZE:
         raise InputError(
             f"Redfield with fluctuators holds at most {MAX_REDFIELD_SIZE} levels, not {size}. "
@@ -129,6 +134,7 @@ def _check_size(problem: Problem) -> None:
     if varies and size > MAX_VARYING_AME_SIZE:
         raise InputError(
             f"AME trajectories of a time-dependent model hold at most {MAX_VARYING_AME_SIZE} "
-            f"levels, not {size}. Keep the lowest ones, say with levels = 20.",
+            f"states, and this needs {size}. Set `levels` to at most {MAX_VARYING_AME_SIZE // 2}; "
+            "levels = 20 often does.",
             "levels",
         )

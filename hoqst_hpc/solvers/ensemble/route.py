@@ -62,7 +62,7 @@ class Route:
     initial: NDArray
     passages: tuple[Passage, ...]
     accuracy: float
-    thermal_leak: float
+    truncation_error: float
 
     @property
     def nbytes(self) -> int:
@@ -99,7 +99,7 @@ def _plan(problem: Problem) -> Route:
 
         truncated = truncation(problem)
         pieces = [[(p.start, p.basis, p.segment) for p in stage] for stage in truncated.pieces]
-        leak = truncated.thermal_leak
+        leak = truncated.truncation_error
     passages = list(_passages(problem, pieces))
     if intervals := ladder_intervals(problem):
         passages = _with_ladders(passages, intervals, accuracy)

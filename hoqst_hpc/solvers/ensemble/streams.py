@@ -42,12 +42,18 @@ def uniform_pair(key: int, trajectory: int, purpose: int, draw: int) -> tuple[fl
     return float((first >> spare) + 0.5) * 2.0**-52, float((second >> spare) + 0.5) * 2.0**-52
 
 
-@kernel
 def uniform_pairs(
     key: int, trajectories: NDArray[np.int64], purpose: int, draws: NDArray[np.int64]
 ) -> NDArray[np.float64]:
     """Return the pair of each trajectory at its own draw, with shape (2, n)."""
     pairs = np.empty((2, len(trajectories)))
+    _fill_pairs(key, trajectories, purpose, draws, pairs)
+    return pairs
+
+
+@kernel
+def _fill_pairs(
+    key: int, trajectories: NDArray, purpose: int, draws: NDArray, pairs: NDArray[np.float64]
+) -> None:
     for i in range(len(trajectories)):
         pairs[0, i], pairs[1, i] = uniform_pair(key, trajectories[i], purpose, draws[i])
-    return pairs

@@ -119,7 +119,7 @@ class Walkers:
         meters, size = self.problem.meters, self.problem.model.dimension
         norms = squared_norms(self.states)
         values = {JUMPS: self.jumps, DECAY: 1 - norms, LOST: 1 - self.surviving}
-        values[LEAK] = np.full(len(norms), self.route.thermal_leak)
+        values[LEAK] = np.full(len(norms), self.route.truncation_error)
         if self.is_mixed:
             rhos = self.states.reshape(-1, size, size)
             values |= {name: meter.of_densities(time, rhos) for name, meter in meters.items()}

@@ -190,3 +190,26 @@ def test_error_bars_are_honest(kind):
     scores = np.array([float((result.X - exact) / result.X_stderr) for result in results])
     assert np.mean(abs(scores) < 2) == pytest.approx(0.9545, abs=3 * np.sqrt(0.95 * 0.05 / 600))
     assert stats.kstest(scores, "norm").pvalue > 1e-3
+
+
+def test_truncated_jumps_follow_the_truncated_equation():
+    hamiltonian = "-2*(1 - s)*(X0 + X1 + X2 + X3) - s*(Z0*Z1 + 0.5*Z1*Z2 + Z2*Z3 + 0.1*Z0)"
+    model = hq.Model(hamiltonian, "++++", 10, hq.Noise("Z", hq.Ohmic(3e-3, 4, 16)))
+    keywords = {"observables": {"G": hq.Level(0), "Z": "Z3"}, "samples": 4, "levels": 5}
+    expected = hq.solve(model, "ame", **keywords)
+    result = hq.solve(model, "ame", trajectories=3000, seed=1, **keywords)
+    assert expected.G[-1] < 0.95
+    assert_within_errors(result, "G", expected.G.values)
+    assert_within_errors(result, "Z", expected.Z.values)
+    assert result.truncation_error == pytest.approx(expected.truncation_error)
+
+
+def test_population_kicked_out_of_the_levels_is_reported_and_not_restored():
+    stages = [hq.Stage(5), hq.Stage(5, pulse="0.8 - 0.6j*X0")]
+    model = hq.Model("-3*Z0 - 0.1*Z1", "01", stages, hq.Noise("Sp1", hq.Lindblad(0.1)))
+    observables = {"P": hq.Population("01"), "trace": np.eye(4)}
+    with pytest.warns(hq.HoqstWarning, match="0.36"):
+        result = hq.solve(model, "ame", observables, levels=2, trajectories=4000, seed=1)
+    assert result.lost_population == pytest.approx(0.36)
+    assert result["trace"] == pytest.approx(0.64)
+    assert_within_errors(result, "P", 0.64 * np.exp(-1))
