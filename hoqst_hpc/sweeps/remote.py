@@ -77,9 +77,8 @@ class RemoteRunner:
             yield task, result
 
     def close(self) -> None:
-        for fetched, (_, future) in self._flying.items():
-            fetched.cancel()
-            future.release()
+        for _, future in self._flying.values():
+            future.release()  # which also ends its fetch
         if self._client.status == "running":
             with contextlib.suppress(OSError):
                 forget = functools.partial(self._client.set_metadata, self._run, None)

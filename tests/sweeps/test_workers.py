@@ -1,5 +1,6 @@
 """Sweeps on real worker processes."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -145,6 +146,20 @@ def test_tasks_go_through_a_bounded_window(tmp_path, client, monkeypatch):
     run(rabi_study({"f": np.linspace(0, 1, 400)}), tmp_path / "s", profile=client)
     assert max(flying) <= 2 * 3
     assert 6 < len(flying) < 100
+
+
+def test_ctrl_c_leaves_an_existing_client_idle_and_quiet(tmp_path, client, monkeypatch, caplog):
+    def interrupt(runner, seconds):
+        time.sleep(0.1)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(remote.RemoteRunner, "collect", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        run(decay_study({"rate": range(1, 8)}, delay=0.2), tmp_path / "s", profile=client)
+    assert client.gather(client.map(abs, [-1, -2, -3, -4])) == [1, 2, 3, 4]
+    gc.collect()
+    assert not any("hoqst" in key for key in client.cluster.scheduler.tasks)
+    assert [record.message for record in caplog.records if record.levelname == "ERROR"] == []
 
 
 def test_cancelled_tasks_end_the_run_with_a_message(tmp_path, client, monkeypatch):
