@@ -48,9 +48,8 @@ class Jumper:
 
     def drift(self, times: NDArray[np.float64]) -> NDArray[np.complex128]:
         """Return -i H_LS - ½ Σ γ L†L of the baths, flattened, in the segment's own basis."""
-        _, vectors, dissipator = self._shifted.snapshot(
-            times[:1] if self.segment.is_constant else times
-        )
+        snapshot = self._shifted.snapshot(times[:1] if self.segment.is_constant else times)
+        vectors, dissipator = snapshot.vectors, snapshot.dissipator
         assert dissipator
         drift = -(vectors @ dissipator.loss @ dagger(vectors)).reshape(len(vectors), -1)
         return np.broadcast_to(drift, (len(times), drift.shape[1]))
@@ -111,16 +110,16 @@ class Jumper:
         return self._davies_at(np.zeros(1))
 
     def _davies_at(self, times: NDArray[np.float64]) -> tuple[NDArray, _Groups, NDArray]:
-        _, vectors, dissipator = self._unshifted.snapshot(times)
-        assert dissipator
-        (gain,) = dissipator.gains
+        snapshot = self._unshifted.snapshot(times)
+        assert snapshot.dissipator
+        (gain,) = snapshot.dissipator.gains
         assert isinstance(gain, SecularGain)
         listed = gain.transitions
         instants, targets, sources = listed.indices
         bounds = np.searchsorted(instants[listed.starts[:-1]], np.arange(len(times) + 1))
         amplitudes = np.ascontiguousarray(gain.amplitudes, complex)
         groups = _Groups(listed.starts, targets, sources, amplitudes, bounds[:-1], bounds[1:])
-        return vectors.astype(complex), groups, listed.frequencies
+        return snapshot.vectors.astype(complex), groups, listed.frequencies
 
 
 def squared_norms(rows: NDArray) -> NDArray[np.float64]:
