@@ -26,7 +26,7 @@ class AdiabaticGenerator(LindbladGenerator, abc.ABC):
         return of_baths + of_jumps if of_jumps else of_baths
 
     def _half_dissipation(self, time: float, rhos: np.ndarray) -> np.ndarray | float:
-        _, (vectors,), dissipator = self.snapshot(np.array([time]))
+        _, (vectors,), dissipator, _ = self.snapshot(np.array([time]))
         if dissipator is None:
             return 0.0
         inside = dagger(vectors) @ rhos @ vectors

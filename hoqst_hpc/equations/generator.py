@@ -18,6 +18,7 @@ class Snapshot(NamedTuple):
     energies: np.ndarray
     vectors: np.ndarray
     dissipator: Dissipator | None
+    geometric: np.ndarray | None = None  # in a moving frame, the rest of the Hamiltonian
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,10 @@ class Generator:
     def snapshot(self, times: np.ndarray, hamiltonians: np.ndarray | None = None) -> Snapshot:
         if hamiltonians is None:
             hamiltonians = self.segment.hamiltonian(times)
-        energies, vectors = diagonalise(hamiltonians, self.eigensolver)
-        return Snapshot(energies, vectors, self.dissipator(times, energies, vectors))
+        bare = self.segment.energy(times) if self.segment.energy else hamiltonians
+        energies, vectors = diagonalise(bare, self.eigensolver)
+        rest = dagger(vectors) @ (hamiltonians - bare) @ vectors if self.segment.energy else None
+        return Snapshot(energies, vectors, self.dissipator(times, energies, vectors), rest)
 
     def derivative(self, time: float, states: np.ndarray) -> np.ndarray:
         hamiltonian = self.segment.hamiltonian.matrix_at(time)

@@ -43,6 +43,14 @@ class Segment:
     channels: tuple[Channel, ...] = ()
     jumps: tuple[TimeMatrix, ...] = ()
     fluctuations: tuple[Fluctuation, ...] = ()
+    # In a moving frame: the Hamiltonian without its geometric term, and the frame's own knots.
+    energy: TimeMatrix | None = None
+    given_knots: np.ndarray | None = None
+
+    @property
+    def level_hamiltonian(self) -> TimeMatrix:
+        """The operator whose eigenstates are the system's levels."""
+        return self.energy or self.hamiltonian
 
     @property
     def operators(self) -> list[TimeMatrix]:
@@ -68,6 +76,8 @@ class Segment:
     @functools.cached_property
     def knots(self) -> np.ndarray:
         """Times from 0 to `duration` that no step may span; see `knots.py`."""
+        if self.given_knots is not None:
+            return self.given_knots
         return find_knots(self._formulas, self.duration)
 
     @functools.cached_property
@@ -80,13 +90,13 @@ class Segment:
 
     def transformed(self, change: Callable[[Matrix], Matrix]) -> "Segment":
         """Apply a linear map, such as a projection, to every operator. The pulse is left out."""
-        return self._mapped(self.duration, lambda operator: operator.transformed(change))
+        return self.mapped(self.duration, lambda operator: operator.transformed(change))
 
     def window(self, start: float, stop: float) -> "Segment":
         """Return the part between two times, with its own time from 0. The pulse is left out."""
-        return self._mapped(stop - start, lambda operator: operator.window(start, stop))
+        return self.mapped(stop - start, lambda operator: operator.window(start, stop))
 
-    def _mapped(self, duration: float, change: Callable[[TimeMatrix], TimeMatrix]) -> "Segment":
+    def mapped(self, duration: float, change: Callable[[TimeMatrix], TimeMatrix]) -> "Segment":
         return Segment(
             duration,
             None,

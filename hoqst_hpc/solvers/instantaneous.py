@@ -103,7 +103,7 @@ def refuse_large(model: Model, what: str) -> None:
 
 def _hamiltonian(model: Model, time: float) -> Matrix:
     stage, local = model.locate(time)
-    return model.segments[stage].hamiltonian.matrix_at(local)
+    return model.segments[stage].level_hamiltonian.matrix_at(local)
 
 
 def _s_at(model: Model, time: float) -> float:
@@ -121,11 +121,11 @@ def _dips(
 
     def gap(time: float) -> float:
         nonlocal guess
-        matrix = segment.hamiltonian.matrix_at(time)
+        matrix = segment.level_hamiltonian.matrix_at(time)
         energies, guess = lowest_eigenpairs(matrix, upper + 1, eigensolver, guess)
         return energies[upper] - energies[lower]
 
-    if segment.hamiltonian.is_constant:
+    if segment.level_hamiltonian.is_constant:
         return [(gap(0.0), 0.0)]
     knots = segment.knots
     times = np.interp(np.arange(6 * len(knots) - 5) / 6, np.arange(len(knots)), knots)

@@ -17,7 +17,7 @@ def initial_kets(problem: Problem) -> np.ndarray:
             return model.initial[:, None]
         weights, vectors = np.linalg.eigh(model.initial)
         return vectors[:, weights > 1e-15] * np.sqrt(weights[weights > 1e-15])
-    matrix = model.segments[0].hamiltonian.matrix_at(0.0)
+    matrix = model.segments[0].level_hamiltonian.matrix_at(0.0)
     if model.initial == "ground":
         vectors = whole_level(matrix, 0, options.secular_tolerance, options.eigensolver)
         return vectors / np.sqrt(vectors.shape[1])

@@ -115,7 +115,7 @@ class LevelMeter(_ProjectorMeter):
         if time in known:
             return known[time]
         stage, local = self.model.locate(time)
-        matrix = self.model.segments[stage].hamiltonian.matrix_at(local)
+        matrix = self.model.segments[stage].level_hamiltonian.matrix_at(local)
         options = self.options
         vectors = whole_level(matrix, self.index, options.secular_tolerance, options.eigensolver)
         if options.trajectories:

@@ -17,6 +17,7 @@ from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.solvers.eigenpairs import lowest_eigenpairs
 from hoqst_hpc.solvers.options import Options
+from hoqst_hpc.solvers.parity import Parity, principal_directions
 
 # The population that may turn out of the middle's levels, and so must be followed, in half a piece.
 _MAX_TURN = 0.02
@@ -67,6 +68,7 @@ class Cutter:
         assert options.levels
         self.segment, self.options, self.count = segment, options, options.levels
         self.time, self.length = 0.0, segment.duration / 8
+        self.parity = Parity(segment.hamiltonian)
         self.here = self._levels(0.0, None, np.ones(self.count))
         self.middle = self.here
 
@@ -100,13 +102,13 @@ class Cutter:
         return self._piece(start, basis)
 
     def leak_rate(self, state: LowRank, time: float) -> float:
-        """Bound the rate at which noise would excite the state to levels that are left out."""
+        """Bound the rate at which noise would excite the state out of its basis."""
         energies, vectors = self.middle.energies, self.middle.vectors[:, : self.count]
         lowest_left_out = energies[min(self.count, len(energies) - 1)]
 
         def escaping(operator: np.ndarray) -> np.ndarray:
             moved = operator @ vectors
-            return (np.abs(moved - vectors @ (dagger(vectors) @ moved)) ** 2).sum(axis=0)
+            return (np.abs(moved - state.basis @ (dagger(state.basis) @ moved)) ** 2).sum(axis=0)
 
         rates = sum(escaping(jump.matrix_at(time)) for jump in self.segment.jumps)
         for channel in self.segment.channels:
@@ -126,9 +128,8 @@ class Cutter:
         matrix = self.segment.hamiltonian.matrix_at(max(time - margin, margin))
         accuracy = np.minimum(1e-4 * np.sqrt(self.options.tolerance / weights), 1e-4)
         guess = near.vectors if near else None
-        return _Levels(
-            *lowest_eigenpairs(matrix, self.count, self.options.eigensolver, guess, accuracy)
-        )
+        pairs = lowest_eigenpairs(matrix, self.count, self.options.eigensolver, guess, accuracy)
+        return _Levels(*self.parity.separated(matrix, *pairs))
 
     def _weights(self, state: LowRank) -> np.ndarray:
         """Return how occupied each level is, or may become within a piece."""
@@ -151,11 +152,13 @@ class Cutter:
         # Levels at the cut come and go however short the piece is.
         unavoidable = weights[2 * self.count // 3 :].sum()
         turned = (np.abs(missing[:, : self.count * len(ends)]) ** 2).sum() / len(ends)
-        sizes, directions = np.linalg.eigh(dagger(missing) @ missing)
-        sizes, directions = sizes[::-1], directions[:, ::-1]
-        most = min(self.count, len(core) - self.count)
-        kept = min(np.count_nonzero(sizes > max(0.01 * self.options.tolerance, 1e-13)), most)
-        extra = missing @ directions[:, :kept]
-        extra = np.linalg.qr(extra - core @ (dagger(core) @ extra))[0] if kept else extra
-        dropped = sizes[kept:].sum() / (self.options.tolerance + 0.1 * unavoidable)
+        least = max(1e-3 * self.options.tolerance, 1e-13)
+        found = [principal_directions(part, least) for part in self.parity.parts(missing)]
+        sizes = np.concatenate([sizes for sizes, _ in found])
+        kept, left_out = np.split(np.argsort(-sizes), [min(self.count, len(core) - self.count)])
+        extra = np.hstack([directions for _, directions in found])[:, kept]
+        # Small singular vectors come out of a Gram matrix less than orthonormal.
+        extra -= core @ (dagger(core) @ extra)
+        extra = extra @ np.linalg.inv(dagger(np.linalg.cholesky(dagger(extra) @ extra)))
+        dropped = sizes[left_out].sum() / (self.options.tolerance + 0.1 * unavoidable)
         return np.hstack([core, extra]), max(turned / (_MAX_TURN + unavoidable), dropped)

@@ -189,6 +189,13 @@ class Problem:
         unfit = {"taylor": ADIABATIC_EQUATIONS + MEMORY_EQUATIONS, "collocation": MEMORY_EQUATIONS}
         if equation in unfit.get(method, ()):
             raise InputError(f"{method!r} cannot solve {equation!r}; use 'auto'.", "method")
+        jumps_between_levels = self.options.trajectories and equation == "ame"
+        if (self.levels or jumps_between_levels) and any(s.energy for s in self.model.segments):
+            raise InputError(
+                "an adiabatic frame takes neither `levels` nor trajectories of the AME. Solve the "
+                "original model.",
+                "model",
+            )
         if self.levels and equation not in (*CLOSED_EQUATIONS, *ADIABATIC_EQUATIONS):
             raise InputError(
                 f"the equation {equation!r} cannot be truncated. Remove `levels`, or use 'ame', "

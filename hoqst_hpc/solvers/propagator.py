@@ -1,5 +1,7 @@
 """The unitary U(t) of a model's Hamiltonian and pulses."""
 
+import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -27,7 +29,8 @@ def propagator(
 ) -> "xr.DataArray":
     """Return U(t), with dimensions (time, `row`, `column`). The noise and the state play no part.
 
-    `samples` and `times` are as in `solve`; with neither, the result is U(t_f).
+    With polaron noise the Hamiltonian is that of the polaron frame. `samples` and `times` are as
+    in `solve`; with neither, the result is U(t_f).
 
     >>> propagator(Model("0.25*X0", initial="0", stages=1)).values.imag.round(6) + 0
     array([[ 0., -1.],
@@ -35,13 +38,11 @@ def propagator(
     """
     refuse_large(model, "a propagator")
     options = Options("schrodinger", tolerance, method)
-    closed = Model(
-        model.hamiltonian,
-        np.eye(1, model.dimension)[0],
-        model.stages,
-        schedule=model.schedule,
-        parameters=model.parameters,
-        energy_unit=model.energy_unit,
+    closed = copy.copy(model)
+    closed.noise, closed.initial = (), "ground"
+    closed.segments = tuple(
+        dataclasses.replace(segment, channels=(), jumps=(), fluctuations=())
+        for segment in model.segments
     )
     problem = Problem(closed, options, Output({}, samples, times))
     kets, outputs = np.eye(model.dimension, dtype=complex), []

@@ -19,7 +19,7 @@ def exponentiate(
     generator: Generator, states: np.ndarray, times: np.ndarray, tolerance: float
 ) -> np.ndarray | None:
     """Return the states at rising `times`, or None if this is too large or too inexact."""
-    (energies,), (vectors,), dissipator = generator.snapshot(np.zeros(1))
+    (energies,), (vectors,), dissipator, _ = generator.snapshot(np.zeros(1))
     inside = states @ vectors.conj() if states.ndim == 2 else dagger(vectors) @ states @ vectors
     frequencies = energies if states.ndim == 2 else -bohr_frequencies(energies)
     rounding = 4 * _EPSILON * np.abs(energies).max() * times[-1]

@@ -37,6 +37,9 @@ class Frame:
         basis = dagger(overlaps) @ gauge  # the smooth basis, in the middle one
         turning = dagger(basis) @ along_nodes(nodes.derivative, basis)
         coupling = dagger(gauge) @ (levels[:, :, None] * gauge) - 0.5j * (turning - dagger(turning))
+        if snapshot.geometric is not None:
+            turn = self._in_rising_order(gauge)
+            coupling += drive.half * dagger(turn) @ snapshot.geometric @ turn
         diagonal = np.einsum("naa->na", coupling)
         self.energies = diagonal.real.copy()
         diagonal[...] = 0
