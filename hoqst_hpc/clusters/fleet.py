@@ -79,7 +79,8 @@ class Fleet:
     @property
     def status(self) -> str:
         """A few words on the jobs, such as "2 jobs waiting in the queue (Priority)"."""
-        waiting = [job for job in self.jobs.values() if job.report.state is State.WAITING]
+        queued = (State.WAITING, State.STUCK)
+        waiting = [job for job in self.jobs.values() if job.report.state in queued]
         workers = sum(job.workers for job in self.jobs.values())
         starting = sum(not job.workers for job in self.jobs.values()) - len(waiting)
         parts = [_counted(workers, "worker")] if workers else []
@@ -132,12 +133,15 @@ class Fleet:
         if state is State.WAITING:
             job.last_waiting = now
             return
+        # A job that may run in several partitions can show a hopeless reason for a moment.
+        if state is State.STUCK and now - job.last_waiting < self._start_timeout / 3:
+            return
         self._first_start = min(self._first_start, job.last_waiting)
         if state is State.STUCK:
             self._cancel([name])
             self._fail(
-                f"Worker job {job.id} can never start. {self.queue.name} says: {words}. Change "
-                "the profile's [job] table to suit.",
+                f"Worker job {job.id} can never start. {self.queue.name} says: {words}. Check "
+                "the profile's walltime, cores, memory and account against the queue's limits.",
                 now,
             )
         elif state in (State.ENDED, State.FAILED):

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security, SpecCluster
+from distributed import Client, LocalCluster, Security
 
 from hoqst_hpc.clusters.keywords import SCHEDULER_OPTIONS
 from hoqst_hpc.clusters.profiles import LOOPBACK, Profile
@@ -107,7 +107,7 @@ def cluster_network(profile: Profile, settings: Mapping[str, Any]) -> dict[str, 
 
 @contextlib.contextmanager
 def run_scheduler(
-    profile: Profile, make_cluster: Callable[..., SpecCluster], network: Mapping[str, Any]
+    profile: Profile, make_cluster: Callable[..., Any], network: Mapping[str, Any]
 ) -> Iterator[Scheduler]:
     """Run a scheduler that listens where `network` says: a `host` or an `interface`."""
     settings: dict[str, Any] = dict(_DASK_SETTINGS)

@@ -54,7 +54,7 @@ def job_settings(profile: Profile) -> dict[str, Any]:
     configured = dask.config.get(f"jobqueue.{section}", None)
     if configured is None:
         raise profile.error(f"jobqueue.yaml has no section {section!r}.", "job.config_name")
-    defaults = {"shebang": "#!/usr/bin/env bash"}
+    defaults: dict[str, Any] = {"shebang": "#!/usr/bin/env bash"}
     defaults |= {key.replace("-", "_"): value for key, value in configured.items()}
     defaults |= {new: defaults.get(new) or defaults.get(old) for old, new in RENAMED.items()}
     # There, `name` is the job's.

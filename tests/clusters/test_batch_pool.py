@@ -142,7 +142,8 @@ def test_a_rejected_job_is_reported_in_the_schedulers_words(slurm, scheduler):
 
 
 def test_a_job_that_can_never_start_is_reported(slurm):
-    assert "never start. SLURM says: PartitionTimeLimit" in failure(walltime="9-00:00:00")
+    message = failure(top={"start_timeout": 3}, walltime="9-00:00:00")
+    assert "never start. SLURM says: Partition" in message
 
 
 @both_systems

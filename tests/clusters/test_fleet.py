@@ -64,11 +64,11 @@ def test_a_long_wait_in_the_queue_is_no_failure_and_is_polled_gently():
     assert site.polls < 400
 
 
-@pytest.mark.parametrize("state", [State.RUNNING, State.FAILED])
+@pytest.mark.parametrize("state", [State.RUNNING, State.FAILED, State.STUCK])
 def test_a_bad_start_is_reported_within_a_minute_although_another_job_waits(state):
     site = Site().run(3600)
     site.set("worker-1", state)
-    with pytest.raises(RunError, match=r"worker-1 (runs, but no worker|died at start)"):
+    with pytest.raises(RunError, match=r"worker-1 (runs, but no worker|died at start|can never)"):
         site.run(60)
 
 
