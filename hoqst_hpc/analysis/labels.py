@@ -1,5 +1,6 @@
 """Words and units on figures."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,11 +12,13 @@ from hoqst_hpc.units import UNITS
 _LONGEST = 48
 
 
-def plain(text: object) -> str:
+def plain(text: object, width: int | None = None) -> str:
     """Return text that matplotlib shows as it is: no mathtext, and no hiding from a legend."""
     flat = " ".join(str(text).split())
     if len(flat) > 2 * _LONGEST:
         flat = f"{flat[:_LONGEST]}…{flat[-_LONGEST:]}"
+    if width is not None:
+        flat = textwrap.fill(flat, width)
     return (" " if flat.startswith("_") else "") + flat.replace("$", r"\$")
 
 

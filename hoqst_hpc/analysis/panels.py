@@ -21,6 +21,7 @@ from hoqst_hpc.analysis.series import Layer, Series, is_numeric, split, style_of
 
 _MOST_BITSTRINGS = 32
 _MOST_MARKERS = 80
+_TICK_WIDTH = 24
 
 
 def draw_curves(axes: Axes, layers: Sequence[Layer], x: str) -> None:
@@ -67,7 +68,9 @@ def draw_map(axes: Axes, layer: Layer, x: str, y: str) -> None:
             centres = axis.get_transform().transform(factor * values[name].values)
         else:
             unit, centres = "", np.arange(values[name].size)
-            axis.set_ticks(centres, [plain(n) for n in names_along(values, name, named=False)])
+            axis.set_ticks(
+                centres, [plain(n, _TICK_WIDTH) for n in names_along(values, name, named=False)]
+            )
         # Cells meet halfway as the axis shows it, which on a logarithmic one is no plain mean.
         edges = np.interp(np.arange(len(centres) + 1) - 0.5, np.arange(len(centres)), centres)
         if not is_numeric(values, name):
@@ -171,12 +174,12 @@ def _y_axis(axes: Axes, layers: Sequence[Layer], series: Sequence[Series]) -> li
 
 def _label_categories(axes: Axes, names: Sequence[str]) -> None:
     shown = range(0, len(names), -(-len(names) // 40))
-    crowded = len(names) * (max(map(len, names)) + 1) > 60
+    crowded = len(names) * (min(max(map(len, names)), _TICK_WIDTH) + 1) > 60
     slant: dict[str, Any]
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     if len(names) > 16:
         slant = {"rotation": 90, "fontsize": "small"}
-    axes.set_xticks(shown, [plain(names[index]) for index in shown], **slant)
+    axes.set_xticks(shown, [plain(names[index], _TICK_WIDTH) for index in shown], **slant)
     margin = max(0.6, (4 - len(names)) / 2)  # A lone bar should not fill the panel.
     axes.set_xlim(-margin, len(names) - 1 + margin)
 

@@ -12,6 +12,7 @@ import xarray as xr
 from hoqst_hpc.analysis.labels import names_along, plain
 
 MOST_CURVES = 10
+_LEGEND_WIDTH = 36
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
@@ -76,7 +77,7 @@ def split(layers: Sequence[Layer], x: str) -> tuple[list[Series], str]:
             parts += [own[at] for own, at in zip(names, place, strict=True)]
             hidden = len(picks) > MOST_CURVES and index >= 3
             data = layer.isel(dict(zip(others, place, strict=True)))
-            label = "" if hidden else plain(", ".join(parts))
+            label = "" if hidden else plain(", ".join(parts), _LEGEND_WIDTH)
             found.append(Series(label, data, number, index, len(picks), ordered))
     return found, note
 

@@ -114,6 +114,19 @@ def test_users_text_stays_text():
     assert r"\notmath" in drawn(data.isel(file=0))[0].get_title()
 
 
+@pytest.mark.parametrize("sizes", [(), (5,), (3, 5), (12, 12)])
+def test_a_store_with_no_results_yet_can_be_drawn(sizes):
+    data = xr.Dataset({"P": (["x", "y"][: len(sizes)], np.full(sizes, np.nan))})
+    assert drawn(data)[0].has_data()
+
+
+def test_long_names_leave_room_for_the_data():
+    data = grid(file=[f"{'folder/' * 30}{name}" for name in "ab"], h=[1, 2, 3])
+    for x in ("file", "h"):
+        box = drawn(data, x=x)[0].get_position()
+        assert min(box.width, box.height) > 0.4
+
+
 def test_baths():
     ohmic, source = Ohmic(1e-3, 4, 16), Fluctuators(0.1, [0.01, 1])
     baths = [ohmic, CorrelatedBath(ohmic, np.ones((2, 2))), HybridOhmic(0.01, 4, 12.5, 3), source]
