@@ -78,7 +78,11 @@ def main() -> None:
         arguments += ["--host", host]
     arguments += [*given, "--death-timeout", str(options.death_timeout)]
     arguments += ["--nthreads", "1", "--no-nanny"]
-    _supervise(ticket, options.name, arguments)
+    ending = _supervise(ticket, options.name, arguments)
+    # A driver that was killed with its whole job could not remove the keys itself.
+    if options.ticket and isinstance(ending, ConnectionRefusedError):
+        options.ticket.unlink(missing_ok=True)
+    os._exit(0)
 
 
 def _read_ticket(path: Path | None) -> Ticket:
@@ -136,7 +140,8 @@ def _wait_for_driver(address: str, patience: float) -> str:
             time.sleep(0.5)
 
 
-def _supervise(ticket: Ticket, name: str, arguments: list[str]) -> None:
+def _supervise(ticket: Ticket, name: str, arguments: list[str]) -> OSError:
+    """Replace workers that end, and return the error which shows that the driver is gone."""
     # Forking shares the imports above. It is safe here, where nothing else is going on, on Linux.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[multiprocessing.Process] = []
@@ -154,8 +159,8 @@ def _supervise(ticket: Ticket, name: str, arguments: list[str]) -> None:
         time.sleep(0.1)
         try:
             _own_host(ticket.address)
-        except OSError:
-            os._exit(0)
+        except OSError as error:
+            return error
 
 
 def _work(ticket: Ticket, name: str, arguments: list[str]) -> None:

@@ -3,6 +3,7 @@
 The `slurm` fixture fails any test that leaves a job in the queue.
 """
 
+import contextlib
 import os
 import shutil
 import signal
@@ -13,6 +14,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 from support.slurm import (
     AWKWARD,
@@ -30,7 +32,9 @@ from support.slurm import (
 )
 
 import hoqst_hpc
+from hoqst_hpc.clusters import batch
 from hoqst_hpc.clusters.pool import open_pool
+from hoqst_hpc.clusters.queues import Slurm
 from hoqst_hpc.errors import HoqstWarning, RunError
 
 both_systems = pytest.mark.parametrize("scheduler", ["slurm", "pbs"])
@@ -229,6 +233,33 @@ def test_no_job_and_no_key_outlives_the_driver(slurm, name):
     if name == "SIGKILL":
         until(lambda: not queued())
     assert not keys()
+
+
+def test_workers_clear_up_after_a_driver_whose_whole_job_is_killed(slurm):
+    write_profile("site.toml", jobs=2, job_extra_directives=["--exclusive"])
+    with subprocess.Popen([sys.executable, "-c", DRIVER], stdout=subprocess.PIPE) as driver:
+        try:
+            assert driver.stdout.readline() == b"ready\n"
+            for helper in psutil.Process(driver.pid).children():
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    helper.kill()
+        finally:
+            driver.kill()
+    until(lambda: not queued())
+    assert not keys()
+    assert "Cannot read the run's keys" in next(Path().rglob("worker-2.log")).read_text()
+
+
+def test_jobs_that_cannot_be_cancelled_are_named(slurm, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Slurm, "cancel_command", "false")
+        patch.setattr(batch, "_DRAIN_SECONDS", 1)
+        warns = pytest.warns(HoqstWarning, match="Jobs may be left")
+        with warns as caught, job_pool(job_extra_directives=["--hold"]) as pool:
+            tend_until(pool, 1, lambda status: "waiting" in status)
+    (job_id,) = queued()
+    assert f" {job_id}`" in str(caught[0].message)
+    subprocess.run(["scancel", job_id], check=True)
 
 
 def test_dask_jobqueue_is_imported_off_the_main_thread_and_leaves_ctrl_c_alone():
