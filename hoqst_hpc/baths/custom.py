@@ -240,7 +240,14 @@ def _support(spectrum: Function) -> np.ndarray:
             "spectrum",
         )
     alive = np.append(np.flatnonzero(sizes > 1e-14 * sizes.max()), [centre - 1, centre])
-    return probes[max(alive.min() - 1, 0) : alive.max() + 2]
+    kept = slice(max(alive.min() - 1, 0), alive.max() + 2)
+    # Next to 0, formulas such as ω / (1 - e^{-βω}) are mostly rounding error: look there only
+    # if the spectrum has a peak.
+    low = np.abs(probes) < 1e-5
+    peaked = innermost > 1.01 * sizes[np.flatnonzero(low)[[0, -1]]].max()
+    wanted = ~low[kept] | peaked
+    wanted[[0, -1]] = True
+    return probes[kept][wanted]
 
 
 def _zero_once_decayed(correlation: Function) -> Function:

@@ -88,9 +88,6 @@ def validity(
     return Validity(ranked[0].tau_sb, ranked[0].tau_b, ranked[0].error_scale, warning, tuple(rows))
 
 
-assess = validity
-
-
 def default_coarse_graining_time(model: Model, channel: int) -> float:
     """Return √(τ_SB τ_B / 5), which makes the CGME's error bound smallest."""
     tau_sb, tau_b = _timescales(model, channel)
