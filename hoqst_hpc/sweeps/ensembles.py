@@ -1,22 +1,24 @@
 """The driver's side of one point's ensemble: which batches to ask for, and when to stop."""
 
 import dataclasses
+import hashlib
+import json
 import struct
 
 from hoqst_hpc.solvers.ensemble.batches import batch_size, finish, precise_enough
+from hoqst_hpc.solvers.ensemble.fields import columns
 from hoqst_hpc.solvers.ensemble.moments import Moments
 from hoqst_hpc.solvers.problem import Problem
 from hoqst_hpc.solvers.solution import Solution
 from hoqst_hpc.sweeps.tasks import Batches, Part
 
-_SECONDS = struct.Struct("<d")
+# Solver seconds, and a digest of what the moments' columns mean.
+_HEADER = struct.Struct("<d16s")
 
 
-def read_batches(stored: bytes) -> tuple[Moments, float]:
-    """Return the moments in what `Ensemble.to_bytes` wrote, and the time they took."""
-    if not stored:
-        return Moments(), 0.0
-    return Moments.from_bytes(stored[_SECONDS.size :]), _SECONDS.unpack_from(stored)[0]
+def read_batches(stored: bytes) -> Moments:
+    """Return the moments in what `Ensemble.to_bytes` wrote."""
+    return Moments.from_bytes(stored[_HEADER.size :]) if stored else Moments()
 
 
 class Ensemble:
@@ -32,7 +34,12 @@ class Ensemble:
         self.point, self._problem = point, problem
         self._most, self._size = problem.options.trajectories, batch_size(problem)
         self._has_target = problem.options.target_stderr is not None
-        self._moments, self._seconds = read_batches(stored)
+        places = [(name, place.start, place.stop) for name, place in columns(problem).items()]
+        self._columns = hashlib.blake2b(json.dumps(places).encode(), digest_size=16).digest()
+        self._moments, self._seconds = Moments(), 0.0
+        # Batches with other columns (reordered observables, another version) are run again.
+        if stored and _HEADER.unpack_from(stored)[1] == self._columns:
+            self._moments, self._seconds = read_batches(stored), _HEADER.unpack_from(stored)[0]
         self._early: dict[int, Part] = {}
         edges = [0, *(edge for held in self._moments.ranges for edge in held), self._most]
         gaps = zip(edges[::2], edges[1::2], strict=True)
@@ -81,7 +88,7 @@ class Ensemble:
         return dataclasses.replace(finish(self._problem, self._moments), seconds=self._seconds)
 
     def to_bytes(self) -> bytes:
-        return _SECONDS.pack(self._seconds) + self._moments.to_bytes()
+        return _HEADER.pack(self._seconds, self._columns) + self._moments.to_bytes()
 
     @property
     def _prefix(self) -> int:

@@ -111,8 +111,9 @@ class Prober:
     def _key(self, index: Index) -> str | None:
         if index not in self._keys:
             problem = self._build(index)
-            alone = problem is None or problem.options.trajectories
-            self._keys[index] = None if alone else sharing_key(problem)
+            self._keys[index] = (
+                sharing_key(problem) if problem and not problem.options.trajectories else None
+            )
         return self._keys[index]
 
     def _build(self, index: Index) -> Problem | None:

@@ -95,7 +95,7 @@ class Resumption:
         found, most, fullest = [], 0, 0
         for points, batches in old.array(BATCHES).written():
             for point, stored in zip(moved[points].tolist(), batches, strict=True):
-                if ranges := read_batches(stored)[0].ranges:
+                if ranges := read_batches(stored).ranges:
                     found.append(point)
                     most, fullest = max((most, fullest), (ranges[-1][1], point))
         if found:

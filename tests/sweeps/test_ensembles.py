@@ -111,6 +111,15 @@ def test_the_order_of_arrival_and_interruptions_change_nothing(target):
         np.testing.assert_equal(ensemble.solution().values, expected)
 
 
+def test_batches_with_other_columns_are_run_again(tmp_path, counts, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("hoqst_hpc.sweeps.ensembles.columns", lambda problem: {"P": slice(1, 2)})
+        stored(tmp_path / "s", {}, trajectories=100, seed=1)
+    raised = stored(tmp_path / "s", {}, trajectories=150, seed=1)
+    assert counts == [100, 150]
+    assert_same_numbers(raised, stored(tmp_path / "fresh", {}, trajectories=150, seed=1))
+
+
 def test_an_interrupted_ensemble_goes_on_from_its_batches(tmp_path, counts, monkeypatch):
     def interrupted(problem, stream, first, count, counted=tasks.run_batch):
         if first:
