@@ -16,6 +16,8 @@ from hoqst_hpc.errors import InputError
 from hoqst_hpc.units import TWO_PI
 
 _TIMES = octaves(1e-12, 1e13)[1:]
+# A correlation that falls barely faster than 1/t is faded out over this many ns.
+_LONGEST = 1e11
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def frame_from_spectrum(bath: Bath) -> PolaronFrame:
     weighted = (bath.spectrum(low) + bath.spectrum(-low)) / low**2
     accuracy = max(1e-10, 10 * bath._accuracy)
     try:
-        if weighted[0] <= 1.05 * weighted[1]:
+        if weighted[0] <= 1.002 * weighted[1]:
             return _partly_dressed(bath, lowest, max(1e-10, bath._accuracy ** (2 / 3)))
         return fully_dressed(bath, _dressed_correlation(bath), accuracy)
     except TooRough as error:
@@ -108,14 +110,14 @@ def _partly_dressed(bath: Bath, lowest: float, accuracy: float) -> PolaronFrame:
 
     edges = np.union1d(spectrum_table(bath).edges, [-lowest, 0.0, lowest])
     scale = transform_of_phi((edges[1:] + edges[:-1]) / 2).max()
-    displacement = fit(transform_of_phi, edges, absolute=accuracy / 100 * scale)
+    displacement = fit(transform_of_phi, edges, absolute=accuracy / 100 * scale, area=1e-24)
     at_zero = displacement.integrals().sum()
 
     # κ² = e^{-φ(0)} goes inside the exponentials, which then neither overflow nor cancel.
     def parts(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         phi = fourier(displacement, -t)
         sign = np.where(phi.real < 0, -1, 1)
-        return np.exp(sign * phi - at_zero) / 2, sign * phi, sign
+        return np.exp(sign * phi - at_zero - t / _LONGEST) / 2, sign * phi, sign
 
     def x(t: np.ndarray) -> np.ndarray:
         envelope, phi, _ = parts(t)

@@ -11,12 +11,13 @@ from hoqst_hpc.equations.cgme import CoarseGrained
 from hoqst_hpc.equations.memory.dissipator import Dissipator
 from hoqst_hpc.equations.memory.frame import Frame
 from hoqst_hpc.equations.memory.mesh import Mesh, first_mesh
-from hoqst_hpc.equations.memory.panels import PANEL, dagger
+from hoqst_hpc.equations.memory.panels import PANEL
 from hoqst_hpc.equations.memory.terms import Terms, lindblad_terms, total
 from hoqst_hpc.equations.redfield import Redfield
 from hoqst_hpc.equations.ule import UniversalLindblad
 from hoqst_hpc.equations.validity import fastest_rate
 from hoqst_hpc.errors import SolverError
+from hoqst_hpc.model.matrices import dagger
 from hoqst_hpc.solvers.memory_steps import collocation_step, scipy_step
 from hoqst_hpc.solvers.memory_table import RedfieldOperators
 from hoqst_hpc.solvers.positivity import PositivityMonitor
@@ -65,7 +66,7 @@ def _refined(
     """Run `attempt`, and split the panels with large errors until their total is small enough."""
     model, tolerance = problem.model, problem.options.tolerance
     rate = fastest_rate(model)
-    mesh = first_mesh(model, [d.features for d in dissipators], rate, tolerance)
+    mesh = first_mesh(model, [d.features for d in dissipators], tolerance)
     history: list[float] = []
     while True:
         if _ROUNDING_PER_PANEL * len(mesh) > tolerance:

@@ -7,9 +7,10 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from hoqst_hpc.equations.memory.frame import Frame
-from hoqst_hpc.equations.memory.panels import PANEL, dagger, integration_errors, mix
+from hoqst_hpc.equations.memory.panels import PANEL, integration_errors, mix
 from hoqst_hpc.equations.redfield import Redfield
 from hoqst_hpc.errors import SolverError
+from hoqst_hpc.model.matrices import dagger
 
 MAX_BYTES = 2**31
 

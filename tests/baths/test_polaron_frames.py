@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -82,6 +84,13 @@ def test_super_ohmic_frame_at_zero_temperature_has_a_closed_form():
     assert frame.kappa == pytest.approx(kappa, rel=1e-10)
     np.testing.assert_allclose(frame.x.correlation(t), kappa**2 * (np.cosh(phi) - 1), atol=1e-10)
     np.testing.assert_allclose(frame.y.correlation(t), kappa**2 * np.sinh(phi), atol=1e-10)
+
+
+@pytest.mark.parametrize("exponent", [3.01, 4.5])
+def test_kappa_of_any_steep_spectrum(exponent):
+    bath = SuperOhmic(0.1, 4, 0, exponent)
+    assert bath.polaron().kappa == pytest.approx(np.exp(-0.2 * math.gamma(exponent - 1)), rel=1e-9)
+    assert bath.polaron().y.spectrum(5.0) > 0
 
 
 @pytest.mark.parametrize("bath", [Ohmic(0.2, 4, 12), SuperOhmic(0.1, 4, 12), SuperOhmic(30, 4, 12)])

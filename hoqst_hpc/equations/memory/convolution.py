@@ -79,12 +79,12 @@ class Convolution:
                 if not self.kernel.reaches(pair) and item != target:
                     continue
                 if self.kernel.is_smooth(pair):
-                    item = _Resolved(self._far(pair.rounded(), self._moments_of(item)))
+                    item = _Resolved(self._far(pair, self._moments_of(item)))
                 elif item.level and (item.width > 1.01 * target.width or not target.level):
                     pending += self._children(item)[::-1]
                     continue
                 elif not target.level:
-                    item = _Resolved(self._near(pair.rounded(), self._moments_of(item)))
+                    item = _Resolved(self._near(pair, self._moments_of(item)))
             if isinstance(item, _Resolved) and kept and isinstance(kept[-1], _Resolved):
                 kept[-1] = _Resolved(self._joined(kept[-1].values, item.values))
             else:

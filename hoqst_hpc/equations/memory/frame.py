@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hoqst_hpc.equations.memory.mesh import Mesh
-from hoqst_hpc.equations.memory.panels import PANEL, dagger, integration_errors, mix
+from hoqst_hpc.equations.memory.panels import PANEL, integration_errors, mix
 from hoqst_hpc.equations.memory.recent import Recent
-from hoqst_hpc.model.matrices import dense
+from hoqst_hpc.model.matrices import dagger, dense
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
 

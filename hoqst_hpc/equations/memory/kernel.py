@@ -29,9 +29,8 @@ class Pair(NamedTuple):
 
     def rounded(self) -> "Pair":
         """Return the pair without the rounding errors that tell equal pairs apart."""
-        unit = 2.0 ** (math.frexp(max(self.target, self.source))[1] - 38)
-        target, source, lag = (round(length / unit) * unit for length in self)
-        return Pair(target or self.target, source or self.source, lag)
+        unit = 2.0 ** (math.frexp(max(self.target, self.source))[1] - 34)
+        return Pair(*(round(length / unit) * unit for length in self))
 
 
 class Kernel:
@@ -46,7 +45,7 @@ class Kernel:
         self._slack = 1e-13 * (high - low)
         self._fars: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS)
         self._nears: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS)
-        self._ordered: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS // 8)
+        self._ordered: Recent[Pair, np.ndarray] = Recent(_CACHED_PAIRS // 2)
 
     @property
     def rise_time(self) -> float:
@@ -74,18 +73,18 @@ class Kernel:
 
     def far(self, pair: Pair) -> np.ndarray:
         """Return the matrix from a source's moments to the convolution at the target's nodes."""
-        return self._fars.get(pair, self._far)
+        return self._fars.get(pair.rounded(), lambda _: self._far(pair))
 
     def near(self, pair: Pair) -> np.ndarray:
         """Return the same for a pair of panels over which the kernel is not smooth."""
-        return self._nears.get(pair, self._near)
+        return self._nears.get(pair.rounded(), lambda _: self._near(pair))
 
     def near_ordered(self, pair: Pair) -> np.ndarray:
         """Return the weights (target, a × b) of the moments' products m_a m_b.
 
         They give ∫∫ k*(t - s) k(t - s') A(s) A(s') over s > s'.
         """
-        return self._ordered.get(pair, self._near_ordered)
+        return self._ordered.get(pair.rounded(), lambda _: self._near_ordered(pair))
 
     def _far(self, pair: Pair) -> np.ndarray:
         lags = pair.lag + PANEL.on(0, pair.target)[:, None] - PANEL.on(0, pair.source)

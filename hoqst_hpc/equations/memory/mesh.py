@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hoqst_hpc.equations.memory.panels import PANEL, dagger
+from hoqst_hpc.baths.timescales import rate_within
+from hoqst_hpc.equations.memory.panels import PANEL
 from hoqst_hpc.errors import SolverError
+from hoqst_hpc.model.matrices import dagger
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
 
@@ -81,8 +83,8 @@ class _Density:
         return np.maximum.reduceat(self.at(grid), np.searchsorted(grid, cuts[:-1]))
 
 
-def first_mesh(model: Model, features: Sequence[Features], rate: float, tolerance: float) -> Mesh:
-    """Return a mesh that is likely to meet the tolerance, if `rate` bounds the dissipator."""
+def first_mesh(model: Model, features: Sequence[Features], tolerance: float) -> Mesh:
+    """Return a mesh that is likely to meet the tolerance."""
     pairs = list(zip(model.starts, model.segments, strict=True))
     knots = np.unique(np.concatenate([start + segment.knots for start, segment in pairs]))
     edges, total = [], 0.0
@@ -90,7 +92,7 @@ def first_mesh(model: Model, features: Sequence[Features], rate: float, toleranc
         if not segment.duration:
             edges.append(np.zeros(1))
             continue
-        density = _density(segment, rate, tolerance)
+        density = _density(segment, model.duration, tolerance)
         # A long stretch is cut between its samples, so that each part has its own panel width.
         long = density.edges[1:][np.diff(density.edges) * density.values > 16]
         cuts = _with(
@@ -156,17 +158,20 @@ def _graded(knots: np.ndarray, feature: Features, density: _Density) -> np.ndarr
     return np.concatenate(cuts)
 
 
-def _density(segment: Segment, rate: float, tolerance: float) -> _Density:
+def _density(segment: Segment, horizon: float, tolerance: float) -> _Density:
     knots = segment.knots
     times = knots[:-1, None] + np.diff(knots)[:, None] * _SAMPLES
     blocks = min(len(times), 1 + times.size * segment.hamiltonian.dimension**2 // 2**18)
-    needed = [_needed(segment, block, rate, tolerance) for block in np.array_split(times, blocks)]
+    needed = [
+        _needed(segment, block, horizon, tolerance) for block in np.array_split(times, blocks)
+    ]
     sampled = np.pad(np.concatenate(needed), [(0, 0), (1, 1)], mode="edge")
     values = np.maximum(sampled[:, :-1], sampled[:, 1:]).clip(0.5 / segment.duration)
     return _Density(np.append(np.column_stack([knots[:-1], times]), knots[-1]), values.ravel())
 
 
-def _needed(segment: Segment, times: np.ndarray, rate: float, tolerance: float) -> np.ndarray:
+def _needed(segment: Segment, times: np.ndarray, horizon: float, tolerance: float) -> np.ndarray:
+    """Return the panels per ns at times (stretch, sample) of an evolution `horizon` ns long."""
     hamiltonians = segment.hamiltonian(times)
     energies, bases = np.linalg.eigh(hamiltonians)
     frequencies = np.abs(energies[..., None] - energies[..., None, :])
@@ -178,14 +183,13 @@ def _needed(segment: Segment, times: np.ndarray, rate: float, tolerance: float) 
         # Over a panel of width h, e^{iωt} has Legendre coefficients below (e ω h / 4n)^n.
         return oscillating * np.e / (4 * _DEGREE) * np.minimum(excess, 1e12) ** (1 / _DEGREE)
 
-    reach, rates = np.zeros_like(frequencies), np.full(times.shape, rate)
-    for channel in segment.channels:
-        for operator in channel.operators:
-            reach = np.maximum(reach, _relative(entries(operator(times))))
-    for jump in segment.jumps:
-        sizes = entries(jump(times))
+    noises = [(jump, 1.0) for jump in segment.jumps]
+    noises += [(a, rate_within(c.bath, horizon)) for c in segment.channels for a in c.operators]
+    reach, rates = np.zeros_like(frequencies), np.zeros(times.shape)
+    for operator, strength in noises:
+        sizes = entries(operator(times))
         reach = np.maximum(reach, _relative(sizes))
-        rates += np.linalg.norm(sizes, 2, axis=(-2, -1)) ** 2
+        rates += strength * np.square(sizes).sum(axis=-2).max(axis=-1)
     operators = resolving(frequencies, reach / tolerance).max(axis=(-2, -1))
     # The dissipator multiplies two operators, so it oscillates twice as fast, but only a little.
     main = (frequencies * reach**0.125).max(axis=(-2, -1))

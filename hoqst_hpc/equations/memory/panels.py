@@ -8,10 +8,6 @@ PANEL = GaussRule(32)
 _LAST_COEFFICIENTS = PANEL.to_legendre[[-1, -2, -5, -6]]
 
 
-def dagger(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def mix(weights: np.ndarray, values: np.ndarray, axis: int = 0) -> np.ndarray:
     """Apply a real matrix along one axis of complex values, in real arithmetic."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hoqst_hpc.equations.memory.panels import dagger, mix
+from hoqst_hpc.equations.memory.panels import mix
+from hoqst_hpc.model.matrices import dagger
 
 
 @dataclass(frozen=True)
