@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -12,11 +13,17 @@ from hoqst_hpc.errors import SolverError
 DEGREE = 7
 MAX_BYTES = 2**30
 _CHUNK_VALUES = 2**19
+_BISECTIONS = 24
 _ROUNDING = 8 * np.finfo(float).eps
 
 # More nodes than unknowns, so that the residual measures the error. The outer ones sit just
 # inside the cell: they notice a step near its edge, but not the value beyond a knot.
-_NODES = -np.cos(np.linspace(0, np.pi, 13)) * (1 - 1e-6)
+_SPREAD = -np.cos(np.linspace(0, np.pi, 12)) * (1 - 1e-4)
+# Some have a close twin, whose different residual is rounding noise that no splitting removes.
+# Eigenvectors of nearly degenerate levels carry much of it.
+_TWINNED = [2, 6, 9]
+_NODES = np.append(_SPREAD, _SPREAD[_TWINNED] + 1e-7)
+_MOST_NOISE = 1e-5  # as a share of the values
 _BASIS = chebyshev.chebvander(_NODES, DEGREE)
 _FIT = np.linalg.pinv(_BASIS)
 _TO_POWERS = np.array(
@@ -34,6 +41,14 @@ class Piecewise:
     powers: NDArray[np.complex128]
 
 
+class _Cell(NamedTuple):
+    start: float
+    stop: float
+    error: float
+    roughest: int  # the node after which the residual changes most
+    series: NDArray[np.complex128]
+
+
 def fit(
     sample: Sampler,
     weights: NDArray[np.float64],
@@ -45,31 +60,30 @@ def fit(
 
     Every knot is an edge. `seams` are times of slight roughness, where cells are split first.
     """
-    starts, stops = knots[:-1], knots[1:]
-    errors, series = _fit_cells(sample, starts, stops, weights)
-    while errors.sum() > 0.75 * budget:
-        split = errors > 0.75 * budget / len(errors)
-        middles = _split_times(starts[split], stops[split], seams)
-        if np.any((middles <= starts[split]) | (middles >= stops[split])):
+    cells = _fit_cells(sample, weights, knots[:-1], knots[1:])
+    while sum(cell.error for cell in cells) > 0.75 * budget:
+        allowed = 0.75 * budget / len(cells)
+        rough = [cell for cell in cells if cell.error > allowed]
+        _check_size(len(cells) + len(rough), len(weights))
+        starts, stops, _, nodes = np.array([cell[:-1] for cell in rough]).T
+        brackets = starts + (stops - starts) * (_SPREAD[nodes.astype(int) + np.c_[:2]] + 1) / 2
+        steps = _find_steps(sample, weights, *brackets)
+        cuts = np.where(np.isnan(steps), _middles(starts, stops, seams), steps)
+        if (stuck := (cuts <= starts) | (cuts >= stops)).any():
             raise SolverError(
-                f"the generator is singular {middles[0]:g} ns into a stage; look for a "
+                f"the generator is singular {cuts[stuck][0]:g} ns into a stage; look for a "
                 "coefficient or a rate that diverges there."
             )
-        _check_size(len(errors) + len(middles), len(weights))
-        lower = np.concatenate([starts[split], middles])
-        upper = np.concatenate([middles, stops[split]])
-        new_errors, new_series = _fit_cells(sample, lower, upper, weights)
-        starts = np.concatenate([starts[~split], lower])
-        stops = np.concatenate([stops[~split], upper])
-        errors = np.concatenate([errors[~split], new_errors])
-        series = [cell for cell, old in zip(series, split, strict=True) if not old] + new_series
-    order = np.argsort(starts)
-    edges = np.append(starts[order], knots[-1])
-    ordered = np.stack([series[cell] for cell in order])
-    return Piecewise(edges, _powers(ordered, np.diff(edges), weights, 0.25 * budget))
+        cells = [cell for cell in cells if cell.error <= allowed]
+        cells += _fit_cells(sample, weights, np.append(starts, cuts), np.append(cuts, stops))
+    cells.sort(key=lambda cell: cell.start)
+    edges = np.array([*(cell.start for cell in cells), knots[-1]])
+    series = np.stack([cell.series for cell in cells])
+    del cells
+    return Piecewise(edges, _powers(series, np.diff(edges), weights, 0.25 * budget))
 
 
-def _split_times(
+def _middles(
     starts: NDArray[np.float64], stops: NDArray[np.float64], seams: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     margin = 1e-6 * (stops - starts)
@@ -79,30 +93,69 @@ def _split_times(
     return times
 
 
+def _find_steps(
+    sample: Sampler,
+    weights: NDArray[np.float64],
+    lows: NDArray[np.float64],
+    highs: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    """Return the time of a discontinuity in each bracket, or NaN where none shows.
+
+    The AME has one wherever two levels come within `secular_tolerance`. Cutting exactly there
+    takes one cell, where halving would take twenty.
+    """
+    found = np.full(len(lows), np.nan)
+    size = max(1, _CHUNK_VALUES // len(weights))
+    for first in range(0, len(lows), size):
+        live = np.arange(first, min(first + size, len(lows)))
+        low, high, bend = lows[live], highs[live], np.zeros(len(live))
+        before, after = sample(low), sample(high)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            values = sample(middle)
+            # Halving leaves a step as it is, and divides a smooth bend by four.
+            previous, bend = bend, np.abs(after - 2 * values + before) @ weights
+            earlier = np.abs(values - before) @ weights > np.abs(after - values) @ weights
+            low, high = np.where(earlier, low, middle), np.where(earlier, middle, high)
+            before = np.where(earlier[:, None], before, values)
+            after = np.where(earlier[:, None], values, after)
+            stays = bend > 0.6 * previous
+            live, low, high, bend, before, after = (
+                array[stays] for array in (live, low, high, bend, before, after)
+            )
+            if not len(live):
+                break
+        found[live] = (low + high) / 2
+    return found
+
+
 def _fit_cells(
     sample: Sampler,
+    weights: NDArray[np.float64],
     starts: NDArray[np.float64],
     stops: NDArray[np.float64],
-    weights: NDArray[np.float64],
-) -> tuple[NDArray[np.float64], list[NDArray[np.complex128]]]:
-    """Return each cell's integrated error and its Chebyshev series."""
+) -> list[_Cell]:
     _check_size(len(starts), len(weights))
-    widths = stops - starts
-    errors = np.empty(len(starts))
-    series: list[NDArray[np.complex128]] = []
+    cells: list[_Cell] = []
     size = max(1, _CHUNK_VALUES // (len(_NODES) * len(weights)))
     for first in range(0, len(starts), size):
-        cells = slice(first, first + size)
-        times = starts[cells, None] + widths[cells, None] * (_NODES + 1) / 2
+        low, high = starts[first : first + size], stops[first : first + size]
+        times = low[:, None] + (high - low)[:, None] * (_NODES + 1) / 2
         values = sample(times.ravel()).reshape(*times.shape, len(weights))
         if not np.isfinite(values).all():
             moment = times[~np.isfinite(values).all(axis=2)][0]
             raise SolverError(f"the generator is not finite {moment:g} ns into a stage.")
-        fitted = _FIT @ values
-        residual = np.abs(values - _BASIS @ fitted) - _ROUNDING * np.abs(values)
-        errors[cells] = (np.maximum(residual, 0) @ weights).max(axis=1) * widths[cells]
-        series.extend(fitted)
-    return errors, series
+        series = _FIT @ values
+        residual, twins = np.split(values - _BASIS @ series, [len(_SPREAD)], axis=1)
+        worst, noise, scale = (
+            (np.abs(part) @ weights).max(axis=1)
+            for part in (residual, residual[:, _TWINNED] - twins, values)
+        )
+        excused = np.clip(3 * noise, _ROUNDING * scale, _MOST_NOISE * scale)
+        errors = np.maximum(worst - excused, 0) * (high - low)
+        roughest = (np.abs(np.diff(residual, axis=1)) @ weights).argmax(axis=1)
+        cells += map(_Cell, low, high, errors, roughest, map(np.copy, series))
+    return cells
 
 
 def _powers(
@@ -119,7 +172,7 @@ def _powers(
 
 
 def _check_size(cells: int, functions: int) -> None:
-    if cells * (16 * (DEGREE + 1) * functions + 200) > MAX_BYTES:
+    if cells * (16 * (DEGREE + 1) * functions + 400) > MAX_BYTES:
         raise SolverError(
             f"following the generator to this tolerance takes over {cells:,} intervals, more "
             "than fit in memory. Loosen `tolerance` (it need only be below the standard error), "

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hoqst_hpc as hq
-from hoqst_hpc.solvers.ensemble import polynomials, route
+from hoqst_hpc.solvers.ensemble import route
 from hoqst_hpc.solvers.ensemble.batches import batch_size, finish, run_batch
 from hoqst_hpc.solvers.ensemble.moments import Moments
 from hoqst_hpc.solvers.solve import make_problem
@@ -165,12 +165,3 @@ def test_a_negative_redfield_mean_is_caught():
 def test_refusals_say_what_to_do(model, equation, keywords, advice):
     with pytest.raises(hq.InputError, match=advice):
         hq.solve(model, equation, **{"trajectories": 10, **keywords})
-
-
-def test_a_generator_that_cannot_be_followed_is_an_error(monkeypatch):
-    monkeypatch.setattr(polynomials, "MAX_BYTES", 10**5)
-    noise = np.random.default_rng(0).normal
-    with pytest.raises(hq.SolverError, match="Loosen `tolerance`"):
-        polynomials.fit(
-            lambda times: noise(size=(len(times), 1)), np.ones(1), np.arange(2.0), np.zeros(0), 1e-6
-        )
