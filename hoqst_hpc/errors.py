@@ -61,7 +61,10 @@ def checked_number(
     """Return `value` as a finite float within the given bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"expected a real number, got {value!r}.", key)
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
     if not math.isfinite(number):
         raise InputError(f"expected a finite number, got {number}.", key)
     if minimum is not None and number < minimum:

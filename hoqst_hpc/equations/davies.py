@@ -20,6 +20,7 @@ from hoqst_hpc.model.segment import Channel
 @dataclass(frozen=True)
 class DaviesGenerator(AdiabaticGenerator):
     secular_tolerance: float = 1e-8
+    negligible_rate: float = 0.0
 
     def _of_baths(self, times: np.ndarray, energies: np.ndarray, vectors: np.ndarray) -> Dissipator:
         channels = self.segment.channels
@@ -37,16 +38,17 @@ class DaviesGenerator(AdiabaticGenerator):
             weighted.append(_weighted(response, transitions, listed))
             bare.append(listed)
         loss = transitions.contract(np.hstack(bare), np.hstack(weighted))
-        return Dissipator(loss, (SecularGain(transitions, np.hstack(amplitudes)),))
+        gain = SecularGain(transitions, np.hstack(amplitudes))
+        return Dissipator(loss, (gain.pruned(self.negligible_rate),))
 
 
 def _couplings(channel: Channel, times: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     elements = in_eigenbasis(channel.operators, times, vectors)
-    if np.iscomplexobj(elements) and not np.iscomplexobj(vectors) and not channel.bath.size:
-        # The phase of an independent coupling drops out, so Y can be as real as X.
-        if all(not (part.real.any() and part.imag.any()) for part in elements):
-            return elements.real + elements.imag
-    return elements
+    if np.isrealobj(elements) or channel.bath.size:
+        return elements
+    # The phase of an independent coupling drops out, so Y can be as real as X.
+    mixed = any(part.real.any() and part.imag.any() for part in elements)
+    return elements if mixed else elements.real + elements.imag
 
 
 def _is_allowed(elements: np.ndarray) -> np.ndarray:

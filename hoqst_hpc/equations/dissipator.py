@@ -79,6 +79,7 @@ class Dissipator:
         """Return Y with D(ρ) = Y + Y†, for Hermitian matrices (m, n, d, d)."""
         diagonal = self._diagonal_loss
         out = -self.loss @ rhos if diagonal is None else diagonal * rhos
+        out = np.ascontiguousarray(out)
         for gain in self.gains:
             gain.add_half(rhos, out)
         return out

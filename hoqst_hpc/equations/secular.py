@@ -8,6 +8,9 @@ import numpy as np
 from hoqst_hpc.compiled import kernel
 from hoqst_hpc.model.matrices import dagger
 
+_MAX_PAIRS = 10_000_000
+_PRUNED_FROM = 1000  # transitions; with fewer, pruning costs more than it saves
+
 
 @dataclass(frozen=True)
 class Transitions:
@@ -23,6 +26,14 @@ class Transitions:
     def indices(self) -> tuple[np.ndarray, ...]:
         """The time, the target a and the source b of each transition."""
         return tuple(map(np.ascontiguousarray, np.unravel_index(self.places, self.shape)))
+
+    def only(self, kept: np.ndarray) -> "Transitions":
+        """Return the transitions marked in `kept`, without the groups that this empties."""
+        counts = np.bincount(self.groups[kept], minlength=len(self.frequencies))
+        left = np.flatnonzero(counts)
+        groups = np.repeat(np.arange(len(left)), counts[left])
+        starts = np.append(0, np.cumsum(counts[left]))
+        return Transitions(self.shape, self.places[kept], groups, starts, self.frequencies[left])
 
     def contract(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return Σ F_ω† S_ω over groups and couplings, from two lists (transitions, couplings)."""
@@ -51,9 +62,48 @@ class SecularGain:
     amplitudes: np.ndarray
     is_secular = True
 
-    def add_half(self, rhos: np.ndarray, out: np.ndarray) -> None:
+    def pruned(self, negligible_rate: float) -> "SecularGain":
+        """Drop transitions whose every term is negligible, such as excitation far above k_B T."""
         listed = self.transitions
-        _add_half_gain(listed.starts, *listed.indices, self.amplitudes, rhos, out)
+        if len(listed.groups) < _PRUNED_FROM:
+            return self
+        sizes = np.sqrt(np.einsum("pk,pk->p", self.amplitudes, self.amplitudes.conj()).real)
+        strongest = np.maximum.reduceat(sizes, listed.starts[:-1])
+        kept = sizes * strongest[listed.groups] > negligible_rate
+        return SecularGain(listed.only(kept), self.amplitudes[kept])
+
+    @functools.cached_property
+    def _split(self) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """The pairs within all small groups, and the groups that have too many to list."""
+        listed = self.transitions
+        sizes = np.diff(listed.starts)
+        rising = np.sort(sizes)
+        affordable = rising[np.cumsum(rising**2) <= 2 * _MAX_PAIRS]
+        small = sizes <= min(affordable.max(initial=1), 8 * listed.shape[1])
+        return self._pairs(np.flatnonzero(small)), np.flatnonzero(~small)
+
+    def _pairs(self, groups: np.ndarray) -> tuple[np.ndarray, ...]:
+        listed = self.transitions
+        sizes = np.diff(listed.starts)[groups]
+        count = (sizes * (sizes + 1) // 2).sum()
+        pairs = np.empty(count, np.uint32), np.empty(count, np.uint32)
+        weights = np.empty(count, self.amplitudes.dtype)
+        arguments = (
+            listed.starts,
+            *listed.indices,
+            self.amplitudes,
+            self.amplitudes.T.conj().copy(),
+            listed.shape[1],
+        )
+        _list_pairs(groups, *arguments, *pairs, weights)
+        return *pairs, weights
+
+    def add_half(self, rhos: np.ndarray, out: np.ndarray) -> None:
+        pairs, large = self._split
+        _add_pairs(*pairs, rhos.reshape(len(rhos), -1), out.reshape(len(out), -1))
+        if large.size:
+            listed = self.transitions
+            _add_products(large, listed.starts, *listed.indices, self.amplitudes, rhos, out)
 
     def kept(self) -> np.ndarray:
         time, target, source = self.transitions.indices
@@ -69,14 +119,15 @@ class SecularGain:
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         listed = self.transitions
-        time, target, source = listed.indices
-        counts = np.diff(listed.starts)[listed.groups] * (time == 0)
-        first = np.repeat(np.arange(len(counts)), counts)
-        offsets = listed.starts[listed.groups] - np.cumsum(counts) + counts
-        second = np.arange(len(first)) + offsets[first]
-        values = np.einsum("pk,pk->p", self.amplitudes[first], self.amplitudes[second].conj())
+        targets, sources, weights = self._pairs(
+            np.flatnonzero(listed.indices[0][listed.starts[:-1]] == 0)
+        )
         size = listed.shape[1]
-        return size * target[first] + target[second], size * source[first] + source[second], values
+        return (
+            np.concatenate([targets, targets % size * size + targets // size]),
+            np.concatenate([sources, sources % size * size + sources // size]),
+            np.concatenate([weights, weights.conj()]),
+        )
 
 
 @kernel
@@ -133,7 +184,52 @@ def _contract(
 
 
 @kernel
-def _add_half_gain(
+def _list_pairs(
+    groups: np.ndarray,
+    starts: np.ndarray,
+    time: np.ndarray,
+    target: np.ndarray,
+    source: np.ndarray,
+    amplitudes: np.ndarray,
+    conjugates: np.ndarray,
+    size: int,
+    targets: np.ndarray,
+    sources: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """List half of the gain as entries of a matrix on the flattened (n, d, d)."""
+    count = 0
+    sums = np.empty(len(time), amplitudes.dtype)
+    for group in groups:
+        low = starts[group]
+        for p in range(low, starts[group + 1]):
+            row = sums[: p + 1 - low]
+            row.fill(0)
+            for k in range(len(conjugates)):
+                factor, others = amplitudes[p, k], conjugates[k, low : p + 1]
+                for q in range(len(row)):
+                    row[q] += factor * others[q]
+            row[p - low] *= 0.5
+            to, of = (time[p] * size + target[p]) * size, (time[p] * size + source[p]) * size
+            for q in range(len(row)):
+                targets[count], sources[count] = to + target[low + q], of + source[low + q]
+                weights[count] = row[q]
+                count += 1
+
+
+@kernel
+def _add_pairs(
+    targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, rhos: np.ndarray, out: np.ndarray
+) -> None:
+    for m in range(len(rhos)):
+        rho, gain = rhos[m], out[m]
+        for pair in range(len(weights)):
+            gain[targets[pair]] += weights[pair] * rho[sources[pair]]
+
+
+@kernel
+def _add_products(
+    groups: np.ndarray,
     starts: np.ndarray,
     time: np.ndarray,
     target: np.ndarray,
@@ -142,29 +238,23 @@ def _add_half_gain(
     rhos: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    size, couplings = rhos.shape[2], amplitudes.shape[1]
-    moved = np.empty((size, size), np.complex128)
-    for group in range(len(starts) - 1):
+    """Form L ρ and then L (L ρ)†/2: between degenerate levels that beats listing the pairs."""
+    size = rhos.shape[2]
+    moved, turned = np.empty((size, size), np.complex128), np.empty((size, size), np.complex128)
+    for group in groups:
         low, high = starts[group], starts[group + 1]
-        n = time[low]
-        if high - low <= 4 * size:
-            for p in range(low, high):
-                for q in range(low, p + 1):
-                    weight = amplitudes[p, 0] * np.conj(amplitudes[q, 0])
-                    for k in range(1, couplings):
-                        weight += amplitudes[p, k] * np.conj(amplitudes[q, k])
-                    if q == p:
-                        weight *= 0.5
-                    for m in range(len(rhos)):
-                        out[m, n, target[p], target[q]] += weight * rhos[m, n, source[p], source[q]]
-            continue
-        # Between degenerate levels there are too many pairs: form L ρ, and then L (L ρ)†.
         for m in range(len(rhos)):
-            for k in range(couplings):
+            rho, gain = rhos[m, time[low]], out[m, time[low]]
+            for k in range(amplitudes.shape[1]):
                 moved.fill(0)
                 for p in range(low, high):
+                    factor, into, row = amplitudes[p, k], moved[target[p]], rho[source[p]]
                     for j in range(size):
-                        moved[j, target[p]] += np.conj(amplitudes[p, k] * rhos[m, n, source[p], j])
+                        into[j] += factor * row[j]
+                for i in range(size):
+                    for j in range(size):
+                        turned[i, j] = 0.5 * np.conj(moved[j, i])
                 for p in range(low, high):
+                    factor, into, row = amplitudes[p, k], gain[target[p]], turned[source[p]]
                     for j in range(size):
-                        out[m, n, target[p], j] += 0.5 * amplitudes[p, k] * moved[source[p], j]
+                        into[j] += factor * row[j]

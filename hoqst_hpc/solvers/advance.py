@@ -35,7 +35,8 @@ def generator_for(segment: Segment, options: Options) -> Generator:
         return (LindbladGenerator if segment.jumps else Generator)(segment, options.eigensolver)
     if options.equation == "one_sided_ame":
         return OneSidedGenerator(segment, options.eigensolver)
-    return DaviesGenerator(segment, options.eigensolver, options.secular_tolerance)
+    negligible = 1e-5 * options.tolerance / max(segment.duration, 1.0)
+    return DaviesGenerator(segment, options.eigensolver, options.secular_tolerance, negligible)
 
 
 def advance(

@@ -115,6 +115,9 @@ class Cutter:
             spectrum = channel.bath.spectrum(energies[: self.count] - lowest_left_out)
             strongest = np.linalg.eigvalsh(spectrum)[:, -1] if channel.bath.size else spectrum
             rates += strongest * sum(escaping(a.matrix_at(time)) for a in channel.operators)
+        for noisy in self.segment.fluctuations:
+            spectrum = noisy.source.spectrum(energies[: self.count] - lowest_left_out)
+            rates += spectrum * escaping(noisy.operator.matrix_at(time))
         return float(np.sum(rates * state.populations(vectors)))
 
     def _piece(self, start: float, basis: np.ndarray) -> Piece:
