@@ -147,6 +147,11 @@ def _too_strong(
                 f"{finding} in the polaron frame. The bath itself is weak, so {equation!r} with "
                 "polaron = false fits."
             )
+        if bare.tau_b / bare.tau_sb < times.tau_b / times.tau_sb:
+            return (
+                f"{finding} in the polaron frame. {equation!r} with polaron = false is nearer to "
+                f"its range, at {bare.tau_b / bare.tau_sb:.2g}; compare the two."
+            )
     return (
         f"{finding} in the polaron frame, so the tunnelling is not weak. No second-order equation "
         "is controlled here; compare 'redfield' with and without the polaron frame."

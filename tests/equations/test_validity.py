@@ -69,11 +69,12 @@ def test_polaron_timescales_come_from_k_and_the_tunnelling():
         (qubit(noise=Noise("Z0", Ohmic(0.5, 4, 12))), "redfield", None, "polaron = true"),
         (qubit(noise=Noise("Z0", BATH, polaron=True)), "redfield", None, "polaron = false fits"),
         (
-            qubit("30*X0", Noise("Z0", Ohmic(0.3, 4, 12), polaron=True)),
+            qubit("12*X0", Noise("Z0", Ohmic(0.5, 4, 12), polaron=True)),
             "ame",
             None,
             "No second-order",
         ),
+        (qubit("X0", Noise("Z0", Ohmic(0.05, 4, 12), polaron=True)), "ule", None, "nearer"),
         (qubit("1e-4*X0"), "ame", None, "one_sided_ame"),
         (qubit(), "cgme", 0.05, "Leave it unset"),
         (qubit(), "cgme", 200, "Leave it unset"),
