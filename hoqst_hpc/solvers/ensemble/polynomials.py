@@ -22,8 +22,10 @@ _SPREAD = -np.cos(np.linspace(0, np.pi, 12)) * (1 - 1e-4)
 # Some have a close twin, whose different residual is rounding noise that no splitting removes.
 # Eigenvectors of nearly degenerate levels carry much of it.
 _TWINNED = [2, 6, 9]
-_NODES = np.append(_SPREAD, _SPREAD[_TWINNED] + 1e-7)
-_MOST_NOISE = 1e-5  # as a share of the values
+_NODES = np.append(_SPREAD, _SPREAD[_TWINNED] + 1e-4)
+# Noise is excused up to this share of the values, and fully in a cell of this share of the stage:
+# while a splitting is within rounding of `secular_tolerance`, the AME flickers between two forms.
+_MOST_NOISE = 1e-5
 _BASIS = chebyshev.chebvander(_NODES, DEGREE)
 _FIT = np.linalg.pinv(_BASIS)
 _TO_POWERS = np.array(
@@ -60,7 +62,8 @@ def fit(
 
     Every knot is an edge. `seams` are times of slight roughness, where cells are split first.
     """
-    cells = _fit_cells(sample, weights, knots[:-1], knots[1:])
+    brief = _MOST_NOISE * (knots[-1] - knots[0])
+    cells = _fit_cells(sample, weights, knots[:-1], knots[1:], brief)
     while sum(cell.error for cell in cells) > 0.75 * budget:
         allowed = 0.75 * budget / len(cells)
         rough = [cell for cell in cells if cell.error > allowed]
@@ -75,7 +78,7 @@ def fit(
                 "coefficient or a rate that diverges there."
             )
         cells = [cell for cell in cells if cell.error <= allowed]
-        cells += _fit_cells(sample, weights, np.append(starts, cuts), np.append(cuts, stops))
+        cells += _fit_cells(sample, weights, np.append(starts, cuts), np.append(cuts, stops), brief)
     cells.sort(key=lambda cell: cell.start)
     edges = np.array([*(cell.start for cell in cells), knots[-1]])
     series = np.stack([cell.series for cell in cells])
@@ -134,6 +137,7 @@ def _fit_cells(
     weights: NDArray[np.float64],
     starts: NDArray[np.float64],
     stops: NDArray[np.float64],
+    brief: float,
 ) -> list[_Cell]:
     _check_size(len(starts), len(weights))
     cells: list[_Cell] = []
@@ -151,7 +155,8 @@ def _fit_cells(
             (np.abs(part) @ weights).max(axis=1)
             for part in (residual, residual[:, _TWINNED] - twins, values)
         )
-        excused = np.clip(3 * noise, _ROUNDING * scale, _MOST_NOISE * scale)
+        most = np.where(high - low < brief, np.inf, _MOST_NOISE * scale)
+        excused = np.clip(3 * noise, _ROUNDING * scale, most)
         errors = np.maximum(worst - excused, 0) * (high - low)
         roughest = (np.abs(np.diff(residual, axis=1)) @ weights).argmax(axis=1)
         cells += map(_Cell, low, high, errors, roughest, map(np.copy, series))

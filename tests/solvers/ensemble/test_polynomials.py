@@ -42,6 +42,11 @@ def test_rounding_noise_is_not_chased():
     assert len(fit(lambda t: 1 + t + 1e-9 * noise(size=len(t)), 1e-12).edges) < 10
 
 
+def test_a_step_that_flickers_is_not_chased():
+    noise = np.random.default_rng(0).normal
+    assert len(fit(lambda t: np.sign(t - 0.3 + 1e-6 * noise(size=len(t))), 1e-9).edges) < 100
+
+
 def test_a_function_that_cannot_be_followed_is_an_error(monkeypatch):
     monkeypatch.setattr(polynomials, "MAX_BYTES", 10**5)
     noise = np.random.default_rng(0).normal
