@@ -70,7 +70,10 @@ def _as_dataset(data: object) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         return data.to_dataset(name=data.name or "value")
     if not isinstance(data, xr.Dataset):
-        raise InputError(f"expected a dataset, got {data!r:.80}. Open a store with open_store.")
+        raise InputError(
+            f"expected a dataset, got a {type(data).__name__}. Pass the result of solve, sweep, "
+            "spectrum or open_store; for a bath, use plot_bath."
+        )
     return data
 
 

@@ -25,6 +25,9 @@ def initial_rate(values: xr.DataArray, along: str, *, name: str = "Gamma") -> xr
     first sample, or if Γ is uncertain by more than 5%. The uncertainty includes how far Γ moves
     when the last third of the times is left out, which shows a third timescale.
     """
+    if not isinstance(values, xr.DataArray):
+        kind = type(values).__name__
+        raise InputError(f"expected one variable, such as result.P_111; got a {kind}.", "values")
     if along not in values.coords:
         known = map(str, values.coords)
         raise InputError(f"{along!r} is not a coordinate. {did_you_mean(along, known)}", "along")

@@ -12,7 +12,7 @@ _SLACK = 1e-3
 
 
 def time_to_solution(
-    success: xr.DataArray,
+    success: xr.DataArray | float,
     duration: xr.DataArray | float | str,
     *,
     confidence: float = CONFIDENCE,
@@ -27,6 +27,9 @@ def time_to_solution(
     `name_stderr`. Where the success probability is zero the time is infinite.
     """
     log_miss = np.log1p(-checked_confidence(confidence))
+    if isinstance(success, xr.Dataset):
+        raise InputError("expected one variable, such as result.P_G; got a Dataset.", "success")
+    success = xr.DataArray(success)
     if isinstance(duration, str):
         if duration not in success.coords:
             advice = did_you_mean(duration, map(str, success.coords))
@@ -36,7 +39,7 @@ def time_to_solution(
     success = success.compute()
     if bool(((success < -_SLACK) | (success > 1 + _SLACK)).any()):
         raise InputError(
-            f"{success.name!r} runs from {float(success.min()):g} to {float(success.max()):g}. "
+            f"it runs from {float(success.min()):g} to {float(success.max()):g}. "
             "Give a probability.",
             "success",
         )

@@ -88,13 +88,20 @@ def test_goes_by_the_coordinates_unit_in_any_order():
         initial_rate(values, "pause")
 
 
+def test_a_dataset_is_refused_where_one_variable_is_meant():
+    dataset = xr.Dataset({"P": ("t", np.exp(-1e-4 * TIMES))}, {"t": TIMES})
+    for analysis in (initial_rate, time_to_solution):
+        with pytest.raises(InputError, match="expected one variable"):
+            analysis(dataset, "t")
+
+
 def test_time_to_solution():
     success = xr.DataArray([0.9, 0.5, 0.999, 1 + 1e-9, -1e-9, np.nan], {"t_f": [10.0] * 6})
     result = time_to_solution(success, "t_f", stderr=xr.full_like(success, 1e-4))
     np.testing.assert_allclose(result.TTS, [20, 10 * np.log2(100), 10, 10, np.inf, np.nan])
     moved = time_to_solution(success[:3] + 1e-4, 10).TTS
     np.testing.assert_allclose(result.TTS_stderr[:3], abs(moved - result.TTS[:3]), rtol=2e-3)
-    assert time_to_solution(success[1], 10, confidence=0.75).TTS.item() == pytest.approx(20)
+    assert time_to_solution(0.5, 10, confidence=0.75).TTS.item() == pytest.approx(20)
     with pytest.raises(InputError, match="Give a probability"):
         time_to_solution(-success, 10)
     with pytest.raises(InputError, match=r"such as 0\.99"):
