@@ -1,0 +1,103 @@
+"""The manual is true: its examples run, its links lead somewhere and its API page is whole."""
+
+import doctest
+import importlib
+import re
+import sys
+import tomllib
+import types
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import hoqst_hpc
+from hoqst_hpc.clusters.profiles import load_profile
+from hoqst_hpc.sweeps.plan import estimate
+from hoqst_hpc.workflow.load import load_workflow
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page, language):
+    """Return a page's code, padded so that errors give the page's own line numbers."""
+    text = page.read_text("utf-8")
+    return [
+        "\n" * text.count("\n", 0, match.start(2)) + match[2]
+        for match in FENCE.finditer(text)
+        if match[1] == language
+    ]
+
+
+def pages_with(language):
+    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_python_examples_run(page, monkeypatch):
+    # As in a script, functions belong to __main__, and so reach workers by value.
+    script = types.ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), vars(script))
+
+
+@pytest.mark.parametrize("page", pages_with("toml"))
+def test_toml_examples_parse_and_complete_ones_load(page):
+    for block in blocks(page, "toml"):
+        table = tomllib.loads(block)
+        Path("example.toml").write_text(block, "utf-8")
+        if "scheduler" in table:
+            for key_file in table.get("keys", {}).values():
+                Path(key_file).touch()
+            assert load_profile("example.toml").scheduler == table["scheduler"]
+        elif "solver" in table and table.keys() & {"system", "problem"}:
+            assert estimate(load_workflow("example.toml").study).points >= 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\(([^)\s:]+)\)", re.sub(r"`[^`\n]*`", "code", prose(page))):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def test_the_api_page_has_every_public_name():
+    mentioned = re.findall(r"`(\w+)`", prose(ROOT / "docs" / "python-api.md"))
+    assert not set(hoqst_hpc.__all__) - set(mentioned)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for path in sorted(ROOT.glob("hoqst_hpc/**/*.py"))
+        if ">>> " in path.read_text("utf-8")
+    ],
+)
+def test_docstring_examples_hold(name):
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert not outcome.failed
