@@ -20,6 +20,8 @@ from hoqst_hpc.model.stages import LOCAL_TIME
 FUNCTION_SPACING_NS = 0.05
 MAX_FUNCTION_SAMPLES = 2**20
 MAX_PANELS = 2_000_000
+# A coefficient may jump at a knot, so it is read from this share of the duration inside.
+EDGE = 4e-13
 
 _DEGREE = 10
 _NODES = chebyshev.chebpts1(_DEGREE + 3)
@@ -154,6 +156,16 @@ def _nearest_to_zero(formula: Formula, times: np.ndarray) -> tuple[np.ndarray, n
     return (low + high) / 2, crosses
 
 
+def _shares(node: Call) -> tuple[float, float]:
+    """Return what share of its range a formula may leave unresolved, and wholly unseen."""
+    calls = _calls([node])
+    if any(map(_is_opaque, calls)):
+        return 1e-7, 1e-9  # a Python function may hide a weak pulse in a sum
+    if any(isinstance(call.function, Curve) for call in calls):
+        return 1e-4, 1e-4  # a table is rough throughout, and the steppers know its rows
+    return 1e-4, 1e-12
+
+
 class _Judge:
     """Tells whether polynomials through a panel's own nodes also fit the probes inside it."""
 
@@ -161,31 +173,37 @@ class _Judge:
         self.watched = watched
         self.times = times
         self.values = [_at(node, times) for node in watched]
-        self.allowed = []
+        self.bounds = []
         for node, values in zip(watched, self.values, strict=True):
             finite = values[np.isfinite(values)]
             spread = np.abs(finite - finite[:1]).max(initial=0)
-            # A Python function may hide a weak pulse in a sum, which cannot be taken apart.
-            share = 1e-7 if any(map(_is_opaque, _calls([node]))) else 1e-4
-            self.allowed.append(share * spread + 1e-13 * np.abs(finite).max(initial=0))
+            noise = 1e-13 * np.abs(finite).max(initial=0)
+            self.bounds.append([share * spread + noise for share in _shares(node)])
 
     def is_smooth(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         middle, half = (left + right) / 2, (right - left) / 2
-        margin = _NARROWEST * self.times[-1]  # a jump at an edge belongs to neither side
+        margin = np.minimum(EDGE * self.times[-1], half)
         first = np.searchsorted(self.times, left + margin, "right")
         counts = (np.searchsorted(self.times, right - margin) - first).clip(0)
         panel = np.repeat(np.arange(len(left)), counts)
         inside = np.arange(len(panel)) + np.repeat(first - np.cumsum(counts) + counts, counts)
         position = (self.times[inside] - middle[panel]) / half[panel]
-        nodes = middle[:, None] + half[:, None] * _NODES
+        nodes = np.column_stack([middle[:, None] + half[:, None] * _NODES, left + margin, right - margin])
+        at_ends = chebyshev.chebvander(np.outer(1 - margin / half, [-1, 1]), len(_NODES) - 1)
         smooth = np.ones(len(left), bool)
-        for node, values, allowed in zip(self.watched, self.values, self.allowed, strict=True):
+        for node, values, (rough, unseen) in zip(self.watched, self.values, self.bounds, strict=True):
             with np.errstate(invalid="ignore"):
-                series = _at(node, nodes) @ _TO_SERIES.T
-                smooth &= ~(np.abs(series[:, _DEGREE + 1 :]).max(axis=1) > allowed)
-                open_ = np.flatnonzero(smooth[panel])
-                fit = chebyshev.chebval(position[open_], series[panel[open_]].T, tensor=False)
-                smooth[panel[open_[np.abs(fit - values[inside[open_]]) > allowed]]] = False
+                sampled = _at(node, nodes)
+                series = sampled[:, :-2] @ _TO_SERIES.T
+                tail = np.abs(series[:, _DEGREE + 1 :]).max(axis=1)
+                # The probes must hold nothing that the nodes miss, not even the foot of a pulse.
+                allowed = np.clip(100 * tail, unseen, rough)
+                missed = np.abs((at_ends @ series[..., None])[..., 0] - sampled[:, -2:]).max(axis=1)
+                smooth &= ~(tail > rough) & ~(missed > allowed)
+                probed = np.flatnonzero(smooth[panel])
+                owner = panel[probed]
+                fit = chebyshev.chebval(position[probed], series[owner].T, tensor=False)
+                smooth[owner[np.abs(fit - values[inside[probed]]) > allowed[owner]]] = False
         return smooth
 
 

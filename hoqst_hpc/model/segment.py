@@ -11,7 +11,7 @@ from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.baths.fluctuators import Fluctuators
 from hoqst_hpc.digest import digest
 from hoqst_hpc.model.formula import Formula
-from hoqst_hpc.model.knots import find_knots, table_rows
+from hoqst_hpc.model.knots import EDGE, find_knots, table_rows
 from hoqst_hpc.model.matrices import Matrix
 from hoqst_hpc.model.time_matrix import TimeMatrix
 
@@ -87,6 +87,11 @@ class Segment:
     @property
     def _formulas(self) -> tuple[Formula, ...]:
         return tuple(dict.fromkeys(f for operator in self.operators for f in operator.formulas))
+
+    def just_inside(self, start: float, stop: float) -> tuple[float, float]:
+        """Return the times at which to read an interval's ends: a coefficient may jump at a knot."""
+        margin = min(EDGE * self.duration, 1e-6 * (stop - start))
+        return start + margin, stop - margin
 
     def transformed(self, change: Callable[[Matrix], Matrix]) -> "Segment":
         """Apply a linear map, such as a projection, to every operator. The pulse is left out."""

@@ -96,7 +96,7 @@ def first_mesh(model: Model, features: Sequence[Features], tolerance: float) -> 
         # A long stretch is cut between its samples, so that each part has its own panel width.
         long = density.edges[1:][np.diff(density.edges) * density.values > 16]
         cuts = _with(
-            segment.knots, np.concatenate([segment.table_rows, long, _ladders(segment.knots)])
+            segment.knots, np.concatenate([segment.table_rows, long])
         )
         for feature in features:
             cuts = _with(cuts, _graded(knots - start, feature, density))
@@ -127,20 +127,6 @@ def _with(cuts: np.ndarray, more: np.ndarray) -> np.ndarray:
     after = np.searchsorted(cuts, more)
     gaps = np.minimum(cuts[after] - more, more - cuts[after - 1])
     return np.union1d(cuts, more[np.minimum(gaps, np.diff(more, prepend=0)) > 1e-11 * cuts[-1]])
-
-
-def _ladders(knots: np.ndarray) -> np.ndarray:
-    """Return cuts that widen step by step from a narrow stretch into a wide neighbour.
-
-    The faint end of a narrow pulse reaches past its last knot, where a wide panel has no node.
-    """
-    widths = np.diff(knots)
-    cuts = []
-    for side, narrow, wide in ((1, widths[:-1], widths[1:]), (-1, widths[1:], widths[:-1])):
-        steep = wide > 2 * _GRADING * narrow
-        steps = narrow[steep, None] * _GRADING ** np.arange(1, 20)
-        cuts.append((knots[1:-1][steep, None] + side * steps)[2 * steps < wide[steep, None]])
-    return np.concatenate(cuts)
 
 
 def _graded(knots: np.ndarray, feature: Features, density: _Density) -> np.ndarray:
