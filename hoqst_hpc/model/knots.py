@@ -188,10 +188,14 @@ class _Judge:
         panel = np.repeat(np.arange(len(left)), counts)
         inside = np.arange(len(panel)) + np.repeat(first - np.cumsum(counts) + counts, counts)
         position = (self.times[inside] - middle[panel]) / half[panel]
-        nodes = np.column_stack([middle[:, None] + half[:, None] * _NODES, left + margin, right - margin])
+        nodes = np.column_stack(
+            [middle[:, None] + half[:, None] * _NODES, left + margin, right - margin]
+        )
         at_ends = chebyshev.chebvander(np.outer(1 - margin / half, [-1, 1]), len(_NODES) - 1)
         smooth = np.ones(len(left), bool)
-        for node, values, (rough, unseen) in zip(self.watched, self.values, self.bounds, strict=True):
+        for node, values, (rough, unseen) in zip(
+            self.watched, self.values, self.bounds, strict=True
+        ):
             with np.errstate(invalid="ignore"):
                 sampled = _at(node, nodes)
                 series = sampled[:, :-2] @ _TO_SERIES.T

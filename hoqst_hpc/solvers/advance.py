@@ -194,10 +194,10 @@ class _Run:
         times: np.ndarray,
         **options: Any,
     ) -> np.ndarray:
-        margin = min(4e-13 * self.segment.duration, 1e-3 * (span[1] - span[0]))
+        first, last = self.segment.just_inside(*span)
 
         def derivative(time: float, vector: np.ndarray) -> np.ndarray:
-            inside = min(max(time, span[0] + margin), span[1] - margin)  # a knot may be a jump
+            inside = min(max(time, first), last)
             return flatten(self.generator.derivative(inside, unflatten(vector, states.shape)))
 
         result = solve_ivp(derivative, span, flatten(states), method, t_eval=times, **options)

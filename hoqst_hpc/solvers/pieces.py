@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hoqst_hpc.model.knots import EDGE
 from hoqst_hpc.model.matrices import dagger
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.states import boltzmann_weights
@@ -127,7 +128,7 @@ class Cutter:
         return Piece(start, basis, self.segment.window(start, self.time).transformed(project))
 
     def _levels(self, time: float, near: _Levels | None, weights: np.ndarray) -> _Levels:
-        margin = 4e-13 * self.segment.duration  # a coefficient may jump at a knot
+        margin = EDGE * self.segment.duration
         matrix = self.segment.hamiltonian.matrix_at(max(time - margin, margin))
         accuracy = np.minimum(1e-4 * np.sqrt(self.options.tolerance / weights), 1e-4)
         guess = near.vectors if near else None

@@ -20,6 +20,7 @@ class SmoothBasis:
 
     def __init__(self, segment: Segment) -> None:
         self.hamiltonian, knots = segment.hamiltonian, segment.knots
+        self.ends = segment.just_inside(0.0, segment.duration)
         times = np.interp(np.arange(32 * len(knots) - 31) / 32, np.arange(len(knots)), knots)
         while True:
             self._spline = make_interp_spline(times, self._followed(times), k=5)
@@ -53,8 +54,7 @@ class SmoothBasis:
         return np.maximum(skew / _ACCURACY, mixing / (10 * _DEGENERATE * np.abs(matrices).max()))
 
     def _followed(self, times: np.ndarray) -> np.ndarray:
-        margin = 4e-13 * times[-1]
-        energies, vectors = np.linalg.eigh(self.hamiltonian(times.clip(margin, times[-1] - margin)))
+        energies, vectors = np.linalg.eigh(self.hamiltonian(times.clip(*self.ends)))
         distinct = np.diff(energies) > _DEGENERATE * np.abs(energies).max()
         counts = distinct.sum(axis=1)
         first = int(np.argmax(counts))  # where the eigenvectors are best defined

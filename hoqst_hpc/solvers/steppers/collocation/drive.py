@@ -19,9 +19,7 @@ class Drive:
     def __init__(self, segment: Segment, start: float, stop: float, nodes: Nodes) -> None:
         self.half = (stop - start) / 2
         self.times = start + self.half * (nodes.points + 1)
-        # A coefficient may jump at a knot: look at it from inside the step.
-        margin = min(4e-13 * segment.duration, 1e-3 * self.half)
-        self.times[[0, -1]] = start + margin, stop - margin
+        self.times[[0, -1]] = segment.just_inside(start, stop)
         self.hamiltonian = segment.hamiltonian
         self.values = self.hamiltonian.coefficients(self.times)
         self.rest: np.ndarray | None = None

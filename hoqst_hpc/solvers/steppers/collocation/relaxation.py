@@ -21,6 +21,7 @@ from hoqst_hpc.solvers.steppers.collocation.nodes import along_nodes
 # Below this many decays in a half step, the dissipator is iterated on without being inverted.
 _STIFF = 0.1
 _LARGEST_AVERAGED = 16
+_LARGEST_SECULAR_AVERAGED = 6
 
 
 class _InFrame:
@@ -38,7 +39,10 @@ class _InFrame:
 
 
 class Relaxation:
-    """The solution from Hermitian matrices `start` (m, d, d), given in the frame."""
+    """The solution from Hermitian matrices `start` (m, d, d), given in the frame.
+
+    `error` is that of the polynomials, and `neglected` the size of the terms left out of z.
+    """
 
     def __init__(
         self, dissipator: Dissipator, frame: Frame, start: np.ndarray, accuracy: float
@@ -51,16 +55,25 @@ class Relaxation:
         self.fastest_decay = np.abs(decay).max()
         self.decay = self._from_eigenbasis(decay)
         self.slow = self._slow_part(start)
-        self.error = float(np.linalg.norm(self._tail(self.slow)))
-        self.interior_error = 0.0
+        self.error = self._error_of(
+            self.slow, np.where(frame.kinds == SLOW, start, self.slow[:, 0])
+        )
+        self.interior_error = self.neglected = 0.0
         rest = np.where(frame.kinds == SLOW, 0, start - self.slow[:, 0])
         self.free = self._free_part(rest)
 
     def _from_eigenbasis(self, rates: np.ndarray) -> np.ndarray:
         return self.shares.swapaxes(1, 2) @ rates @ self.shares
 
-    def _tail(self, values: np.ndarray) -> np.ndarray:
-        return self.nodes.tail(values.swapaxes(0, 1)).max(axis=0)
+    def _error_of(self, values: np.ndarray, start: np.ndarray) -> float:
+        """Estimate the error of a solution (m, n, d, d) from its tail and its miss at the start.
+
+        The weights are for the worst case. The Davies generator jumps when two frequencies come
+        within the secular tolerance, and a jump just after the first node shows only in the miss.
+        """
+        tail = self.nodes.tail(values.swapaxes(0, 1)).max(axis=0)
+        miss = np.abs(values[:, 0] - start).max(axis=0)
+        return float(np.linalg.norm(3 * tail + miss))
 
     def _entered(self, start: np.ndarray) -> np.ndarray:
         sources = np.zeros((len(start), self.nodes.count, *start.shape[1:]), complex)
@@ -107,17 +120,20 @@ class Relaxation:
             return start[:, None] * np.exp(-along_nodes(self.nodes.integral, self.decay))
         phases = np.exp(-1j * frame.phases)
         if self.dissipator.is_secular:
-            return self._under_secular(start, phases)
-        # Terms that turn too fast are sampled at random, which shows in the tail.
-        turned = _InFrame(self.dissipator, self.exact.rotation * phases[:, None], self.half)
-        free, error = self._decaying(turned, start)
+            free, error, neglected = self._under_secular(start, phases)
+        else:
+            # Terms that turn too fast are sampled at random, which shows in the tail.
+            turned = _InFrame(self.dissipator, self.exact.rotation * phases[:, None], self.half)
+            (free, error), neglected = self._decaying(turned, start), 0.0
+        # Averaging costs d³ times more than this did, so it must save as many steps.
         dimension = start.shape[-1]
-        worth_averaging = dimension <= _LARGEST_AVERAGED and (
-            np.abs(frame.frequencies).max() > 8 + dimension**3 / 16
-        )
-        if error > 20 * self.accuracy and worth_averaging:
+        largest, missed = (_LARGEST_AVERAGED, error)
+        if self.dissipator.is_secular:
+            largest, missed = _LARGEST_SECULAR_AVERAGED, neglected
+        saves_steps = np.abs(frame.frequencies).max() > 8 + dimension**3 / 16
+        if dimension <= largest and saves_steps and missed > 20 * self.accuracy:
             return self._averaged(start, np.abs(free).max(axis=(0, 1)))
-        self.error += error
+        self.error, self.neglected = self.error + error, neglected
         return free
 
     def _averaged(self, start: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -130,7 +146,9 @@ class Relaxation:
         self.interior_error = float(np.linalg.norm(np.abs(correction).max(axis=(0, 1))))
         return free
 
-    def _under_secular(self, start: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    def _under_secular(
+        self, start: np.ndarray, phases: np.ndarray
+    ) -> tuple[np.ndarray, float, float]:
         frame = self.frame
         rotation, dressing = frame.without_fast_dressing()
         turned = _InFrame(self.dissipator, rotation * phases[:, None], self.half)
@@ -145,8 +163,7 @@ class Relaxation:
         bound = 4 * self.fastest_decay * np.linalg.norm(np.abs(integral).max(axis=0) @ sizes)
         if bound > 10 * self.accuracy:
             bound = np.linalg.norm(_change_of_variable(turned, integral, free)[:, [0, -1]])
-        self.error += error + float(steady + bound)
-        return free
+        return free, error, float(steady + bound)
 
     def _decaying(
         self, dissipator: Callable[[np.ndarray], np.ndarray], start: np.ndarray
@@ -168,7 +185,7 @@ class Relaxation:
 
             first = elements.solve(self._entered(start), True)
         free = fixed_point(feedback, first, self.accuracy)
-        return free, float(np.linalg.norm(self._tail(free)))
+        return free, self._error_of(free, start)
 
 
 def _change_of_variable(dissipator: _InFrame, integral: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class Step:
         self.frame = frame = Frame(snapshot, drive, nodes, accuracy)
         into_frame = dagger(frame.middle @ frame.columns[0])
         self.slow: np.ndarray | None = None
-        own_error = own_interior_error = 0.0
+        own_error = own_interior_error = self.neglected = 0.0
         if states.ndim == 2:
             self.free = (states @ into_frame.T)[None]
             sizes = np.abs(self.free[0]).max(axis=0)[:, None]
@@ -42,7 +42,11 @@ class Step:
             relaxation = Relaxation(snapshot.dissipator, frame, inside, accuracy)
             self.slow, self.free = relaxation.slow.swapaxes(0, 1), relaxation.free.swapaxes(0, 1)
             sizes = (np.abs(self.slow) + np.abs(self.free)).max(axis=(0, 1))
-            own_error, own_interior_error = relaxation.error, relaxation.interior_error
+            self.neglected = relaxation.neglected
+            own_error, own_interior_error = (
+                relaxation.error + self.neglected,
+                relaxation.interior_error,
+            )
         at_end, inside_step = frame.errors(sizes)
         self.error = own_error + at_end
         self.interior_error = own_error + own_interior_error + inside_step

@@ -13,7 +13,7 @@ from hoqst_hpc.solvers.steppers.collocation.iteration import StepTooLongError
 from hoqst_hpc.solvers.steppers.collocation.nodes import lobatto
 from hoqst_hpc.solvers.steppers.collocation.step import Step
 
-NODES = 13
+NODES = 17
 MAX_STEPS = 200_000
 _PACE_CHECKED_EVERY = 2000
 _LEAPS = (200, 5, 30)
@@ -99,6 +99,14 @@ class Collocation(LinearStepper):
             return None, 1e3
         return step, step.error / self.allowed_error if np.isfinite(step.error) else math.inf
 
+    def _best_factor(self, step: Step | None) -> float:
+        """The polynomials' error falls steeply with the length, and the neglected terms slowly."""
+        if step is None or not np.isfinite(step.error):
+            return 0.4
+        aim = 0.4 * self.allowed_error
+        steep = (aim / max(step.error - step.neglected, 1e-30)) ** (1 / (NODES - 4))
+        return min(steep, (1.4 * aim / max(step.neglected, 1e-30)) ** (1 / 3))
+
     def _check_pace(self) -> tuple[bool, str | None]:
         if self.steps % _PACE_CHECKED_EVERY or self.max_attempts < math.inf:
             return True, None
@@ -121,13 +129,13 @@ class Collocation(LinearStepper):
         room = limit - start
         growth, shrink = 4.0, 0.6
         while True:
-            pieces = math.ceil(room / length - 0.1) if length < room else 1
-            stop = start + room / pieces if pieces > 1 else limit
+            pieces = max(math.ceil(room / length - 0.1), 1)
+            stop = limit if pieces == 1 else start + (room / pieces if pieces < 4 else length)
             step, excess = self._attempt(start, stop, states)
-            factor = 0.85 * max(excess, 1e-30) ** (-1 / (NODES - 4))
+            factor = self._best_factor(step)
             if step and excess <= 1:
                 following = (stop - start) * min(max(factor, 0.9), growth)
-                return step, max(following, length) if pieces == 1 and factor > 1 else following
+                return step, max(following, length) if factor > 1 else following
             length = (stop - start) * max(min(factor, shrink), 0.1)
             # A second failure means a jump or a kink, whose error falls only slowly.
             growth, shrink = 1.5, shrink / 2
