@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hoqst_hpc.baths.base import CACHED_BATHS, PolaronFrame, SpectralBath, boltzmann
 from hoqst_hpc.baths.piecewise import Piecewise, fit, mirrored, octaves
-from hoqst_hpc.baths.polaron import fully_dressed
+from hoqst_hpc.baths.polaron import FADING_TIME, fully_dressed
 from hoqst_hpc.errors import InputError, checked_number
 from hoqst_hpc.units import RAD_PER_NS_PER_MK, TWO_PI
 
@@ -94,13 +94,15 @@ class Ohmic(ExponentialCutoff):
 def _polaron_frame(bath: Ohmic) -> PolaronFrame:
     if bath.eta == 0:
         return PolaronFrame(1.0, bath, bath)
-    if bath.temperature == 0:
+    if bath.temperature:
+        return fully_dressed(bath, bath._polaron_correlation)
+    if bath.eta <= 1 / 4:
         raise InputError(
-            "got 0, where the polaron correlation of an Ohmic bath decays only as a power of "
-            "time. Use a temperature above 0.",
+            "got 0, where the polaron correlation of an Ohmic bath falls as t^(-4 eta), too slowly "
+            "to have a spectrum. Use a temperature above 0, or an eta above 0.25.",
             "temperature",
         )
-    return fully_dressed(bath, bath._polaron_correlation)
+    return fully_dressed(bath, lambda t: bath._polaron_correlation(t) * np.exp(-t / FADING_TIME))
 
 
 def _trigamma(z: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from hoqst_hpc.units import TWO_PI
 
 _TIMES = octaves(1e-12, 1e13)[1:]
 # A correlation that falls barely faster than 1/t is faded out over this many ns.
-_LONGEST = 1e11
+FADING_TIME = 1e11
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def _partly_dressed(bath: Bath, lowest: float, accuracy: float) -> PolaronFrame:
     def parts(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         phi = fourier(displacement, -t)
         sign = np.where(phi.real < 0, -1, 1)
-        return np.exp(sign * phi - at_zero - t / _LONGEST) / 2, sign * phi, sign
+        return np.exp(sign * phi - at_zero - t / FADING_TIME) / 2, sign * phi, sign
 
     def x(t: np.ndarray) -> np.ndarray:
         envelope, phi, _ = parts(t)

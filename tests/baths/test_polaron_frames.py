@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.stats import gamma
 
 from hoqst_hpc import CustomBath, HybridOhmic, InputError, Ohmic, SuperOhmic
 from hoqst_hpc.units import RAD_PER_NS_PER_MK, TWO_PI
@@ -75,6 +76,13 @@ def test_hybrid_lamb_shift_is_the_principal_value_of_its_spectrum():
     x = HybridOhmic(1.27e-2, 4, 12.5, 3).polaron().x
     expected = integral(lambda u: (x.spectrum(1 - u) - x.spectrum(1 + u)) / u, 0, 900, [1, 5, 30])
     assert x.lamb_shift(1.0) == pytest.approx(expected.real / TWO_PI, abs=1e-9)
+
+
+@pytest.mark.parametrize("eta", [0.3, 0.5, 2])
+def test_ohmic_frame_at_zero_temperature_has_a_closed_form(eta):
+    cutoff, omega = 2 * np.pi * 4, np.array([-3, 0.01, 1, 12, 100])
+    line = 2 * np.pi * gamma.pdf(omega, 4 * eta, scale=cutoff)
+    assert 2 * Ohmic(eta, 4, 0).polaron().x.spectrum(omega) == pytest.approx(line, abs=1e-9)
 
 
 def test_super_ohmic_frame_at_zero_temperature_has_a_closed_form():
