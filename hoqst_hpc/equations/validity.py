@@ -9,6 +9,12 @@ import numpy as np
 from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.baths.polaron import Quadrature
 from hoqst_hpc.baths.timescales import Timescales, rate_within, timescales
+from hoqst_hpc.equations.adiabatic_range import (
+    MAX_DIAGONALISED,
+    drive_within_memory,
+    level_spacing,
+    unresolved_gap,
+)
 from hoqst_hpc.errors import InputError, checked_number, did_you_mean
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
@@ -18,11 +24,11 @@ from hoqst_hpc.model.time_matrix import TimeMatrix
 MAX_RATIO = 0.1
 # Above this τ_B/T_a or T_a/τ_SB the coarse-graining time does not separate the two.
 MAX_AVERAGING_RATIO = 0.5
+# Above this the Hamiltonian is not constant over the bath's memory, as both AMEs assume.
+MAX_DRIVE = 0.1
 
 _WITH_BATHS = ("ame", "one_sided_ame", "redfield", "cgme", "ule")
 _WITHOUT_BATHS = ("schrodinger", "von_neumann", "lindblad")
-_MAX_DIAGONALISED = 64
-_FRACTIONS = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True)
@@ -74,12 +80,18 @@ def validity(
     if equation in _WITHOUT_BATHS:
         message = f"{equation!r} cannot use a bath. Use one of: {', '.join(_WITH_BATHS)}."
         raise InputError(message, "equation")
-    spacing = _level_spacing(model, secular_tolerance) if equation == "ame" else math.inf
+    secular = equation == "ame"
+    spacing = level_spacing(model, secular_tolerance) if secular else math.inf
     rows = []
     for index, channel in enumerate(channels):
         times = _timescales(model, index)
         bath = channel.bath.source if isinstance(channel.bath, Quadrature) else channel.bath
-        scale, warning = _verdict(equation, times, spacing, coarse_graining_time)
+        gap = unresolved_gap(model, times.tau_sb, secular_tolerance) if secular else math.inf
+        scale, warning = _verdict(equation, times, min(spacing, gap), coarse_graining_time)
+        if equation in ("ame", "one_sided_ame"):
+            drive = drive_within_memory(model, index, times.tau_b)
+            if drive > MAX_DRIVE:
+                scale, warning = max(scale, drive), _too_fast(equation, times.tau_b, drive)
         if times.tau_b > MAX_RATIO * times.tau_sb:
             warning = _too_strong(equation, times, bath, channel.polaron, model.duration)
         rows.append(BathValidity(bath, channel.polaron, *times, scale, warning))
@@ -125,6 +137,14 @@ def _verdict(
     return scale, (
         f"'cgme' is out of its range: coarse_graining_time = {averaging:g} ns must lie well "
         f"between τ_B = {tau_b:.2g} ns and τ_SB = {tau_sb:.2g} ns. Leave it unset, or use 'ule'."
+    )
+
+
+def _too_fast(equation: str, tau_b: float, drive: float) -> str:
+    return (
+        f"{equation!r} is out of its range: it takes the Hamiltonian as constant over the bath's "
+        f"memory, τ_B = {tau_b:.2g} ns, but in that time the drive or the pulses turn the coupling "
+        f"by about {drive:.2g} rad. 'redfield' and 'ule' follow any drive."
     )
 
 
@@ -182,27 +202,7 @@ def _largest_norm(operator: TimeMatrix, segment: Segment) -> float:
     coefficients = operator.coefficients(times)
     # The largest row sum bounds the norm of a Hermitian matrix, and equals it for a Pauli string.
     bounds = np.abs(coefficients) @ [abs(m).sum(axis=1).max() for m in operator.matrices]
-    if operator.dimension > _MAX_DIAGONALISED:
+    if operator.dimension > MAX_DIAGONALISED:
         return float(bounds.max())
     largest = operator.combine(coefficients[np.argsort(bounds)[-16:]])
     return float(np.abs(np.linalg.eigvalsh(largest)).max())
-
-
-def _level_spacing(model: Model, degenerate: float) -> float:
-    """Return the smallest spacing of distinct levels, at the time when that is largest.
-
-    Levels cross or merge at some moment of nearly every anneal, so the smallest spacing over
-    time would condemn them all.
-    """
-    if model.dimension > _MAX_DIAGONALISED:
-        return math.inf
-    spacings = [_segment_spacing(s, degenerate) for s in model.segments if s.duration]
-    return max(spacings, default=0) or math.inf
-
-
-@lru_cache(64)
-def _segment_spacing(segment: Segment, degenerate: float) -> float:
-    fractions = _FRACTIONS[:1] if segment.hamiltonian.is_constant else _FRACTIONS
-    gaps = np.diff(np.linalg.eigvalsh(segment.hamiltonian(fractions * segment.duration)))
-    smallest = np.where(gaps > degenerate, gaps, np.inf).min(axis=1)
-    return float(smallest[smallest < np.inf].max(initial=0))

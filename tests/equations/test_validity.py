@@ -11,6 +11,7 @@ from hoqst_hpc import (
     Model,
     Noise,
     Ohmic,
+    Stage,
     solve,
     validity,
 )
@@ -88,6 +89,49 @@ def test_levels_that_merge_at_the_end_of_an_anneal_do_not_warn():
     hamiltonian = "-a(s)*(X0 + X1 + X2) - b(s)*(Z0*Z1 + 0.5*Z1*Z2)"
     model = Model(hamiltonian, "+++", 100, Noise("Z", BATH), schedule="dwave-two")
     assert validity(model, "ame").warning is None
+
+
+def test_a_narrow_avoided_crossing_sets_the_level_spacing():
+    def swept(tunnelling, duration=2000):
+        hamiltonian = f"(2*s - 1.03)*Z0 + {tunnelling}*X0"
+        noise = Noise("Z0", Ohmic(1e-3, 4, 16))
+        return validity(Model(hamiltonian, "0", duration, noise, energy_unit="rad/ns"), "ame")
+
+    narrow = swept(0.002)
+    assert "one_sided_ame" in narrow.warning
+    assert narrow.error_scale == pytest.approx(1 / math.sqrt(0.004 * TAU_SB / 10), rel=1e-2)
+    assert swept(0.05).warning is None
+    assert swept(0).warning is None
+    assert swept(0.002, duration=20).warning is None
+
+
+def test_a_pause_at_a_small_gap_warns():
+    stages = [Stage(10, {"s": (1, 0)}), Stage(1000)]
+    model = Model("s*Z0 + 1e-4*X0", "0", stages, Noise("Z0", BATH), energy_unit="rad/ns")
+    assert "secular" in validity(model, "ame").warning
+
+
+@pytest.mark.filterwarnings("ignore::hoqst_hpc.HoqstWarning")
+@pytest.mark.parametrize("equation", ["ame", "one_sided_ame"])
+@pytest.mark.parametrize(
+    ("hamiltonian", "pulse", "cutoff", "too_fast"),
+    [
+        ("Z0 + 0.5*cos(2*t)*X0", None, 0.1, True),
+        ("Z0 + 0.1*cos(2*t)*X0", None, 4, False),
+        ("Z0", "X0", 0.1, True),
+        ("Z0", "X0", 4, False),
+        ("Z0 + 0.5*cos(2*t)*Z0", "Z0", 0.1, False),
+    ],
+)
+def test_a_fast_drive_warns_where_redfield_disagrees(
+    equation, hamiltonian, pulse, cutoff, too_fast
+):
+    noise = Noise("Z0", Ohmic(1e-3, cutoff, 16))
+    model = Model(hamiltonian, "+", [Stage(2.5, pulse=pulse)] * 16, noise, energy_unit="rad/ns")
+    difference = abs(solve(model, equation).rho - solve(model, "redfield").rho).max()
+    assert (difference > 0.03) == too_fast
+    assert ("'redfield' and 'ule' follow" in str(validity(model, equation).warning)) == too_fast
+    assert validity(model, "redfield").warning is None
 
 
 def test_a_solve_warns_once_and_stores_the_figures():
