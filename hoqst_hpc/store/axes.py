@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hoqst_hpc.errors import InputError
+from hoqst_hpc.errors import InputError, checked_number
 
 CASE = "case"
 
@@ -88,10 +88,11 @@ def case_identity(case: Mapping[str, Value]) -> frozenset[tuple[str, Value]]:
 def _plain(value: Any, key: str) -> Value:
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, str | int):
+    if isinstance(value, str | bool):
         return value
-    if isinstance(value, numbers.Real) and math.isfinite(value):
-        return float(value)
+    if isinstance(value, numbers.Real):
+        number = checked_number(value, key)
+        return value if isinstance(value, int) else number
     raise InputError(
         f"got {value!r}; swept values are finite real numbers or text. To sweep other things, "
         "sweep a name for each and look the name up when building the model.",

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Collection, Iterator, Mapping
 from importlib import metadata
 from typing import Any
 
 # They decide how many trajectories an ensemble gets, not what each of them is.
 EFFORT = ("trajectories", "target_stderr")
+# The parameters that no point's model uses: only a range, an analysis or the effort does.
+AUXILIARY = "auxiliary_parameters"
 
 # Digests by name, of which a larger sweep has more.
 _GROWING_TABLES = {
@@ -33,9 +34,7 @@ def attributes(
 
 
 def effort(definition: Mapping[str, Any]) -> list[Any]:
-    named = _effort_parameters(definition)
-    values = (definition.get("solver", {}).get(key) for key in EFFORT)
-    return [_whole(named.get(value, value)) for value in values]
+    return [_whole(definition.get("solver", {}).get(key)) for key in EFFORT]
 
 
 def differences(
@@ -57,32 +56,11 @@ def differences(
 def _essence(definition: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
     """Return the part of `definition` that decides the value at any one point."""
     essence = json.loads(json.dumps(definition), parse_float=lambda text: _whole(float(text)))
-    for key in ("sweep", "cases", "analysis"):
+    for key in ("sweep", "cases", "analysis", AUXILIARY):
         essence.pop(key, None)
-    for table, keys in [
-        ("parameters", [*swept, *_effort_parameters(definition)]),
-        ("solver", EFFORT),
-    ]:
+    for table, keys in [("parameters", swept), ("solver", EFFORT)]:
         essence[table] = {k: v for k, v in essence.get(table, {}).items() if k not in keys}
     return essence
-
-
-def _effort_parameters(definition: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the parameters that set the effort and nothing else, as in `trajectories = "N"`."""
-    solver, parameters = definition.get("solver", {}), definition.get("parameters", {})
-    others = {key: value for key, value in solver.items() if key not in EFFORT}
-    rest = {**definition, "solver": others, "parameters": list(parameters.values())}
-    words = set(re.findall(r"\w+", " ".join(_texts(rest))))
-    names = ({solver.get(key) for key in EFFORT} & parameters.keys()) - words
-    return {name: parameters[name] for name in names}
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(item)
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:

@@ -21,8 +21,8 @@ class Study:
 
     `definition` is JSON-able and holds all that affects the numbers: a store is only resumed
     under an equal one. These keys of it may change between runs: `sweep`, `cases`, `analysis`,
-    `parameters.NAME` of a swept parameter, `solver.trajectories` and `solver.target_stderr`.
-    `files` and `models` (each from a name to a content digest) may gain entries.
+    `auxiliary_parameters`, `parameters.NAME` of a swept parameter, `solver.trajectories` and
+    `solver.target_stderr`. `files` and `models` (each from a name to a digest) may gain entries.
     """
 
     build: Callable[..., Problem]

@@ -97,6 +97,10 @@ class Axes:
         columns = [self._settled(name, [c[name] for c in self._cases]) for name in self.in_cases]
         return [dict(zip(self.in_cases, row, strict=True)) for row in zip(*columns, strict=True)]
 
+    def settled(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a representative point with its values as `grid` and `cases` give them."""
+        return {name: self._settled(name, [value])[0] for name, value in point.items()}
+
     def units(self) -> dict[str, str]:
         """Return the unit of each swept number, from its use or from the quantities it is given."""
         found = {}

@@ -4,20 +4,21 @@ import contextlib
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from hoqst_hpc.errors import InputError, did_you_mean
 from hoqst_hpc.model.ising import Ising
 from hoqst_hpc.shipped import shipped
-from hoqst_hpc.store.definition import EFFORT
+from hoqst_hpc.store.definition import AUXILIARY, EFFORT
 from hoqst_hpc.sweeps.study import Study
 from hoqst_hpc.textfiles import read_toml
 from hoqst_hpc.workflow.analyses import assignment_of, read_analysis
 from hoqst_hpc.workflow.axes import CASE_LABEL, Axes
 from hoqst_hpc.workflow.inputs import Inputs
 from hoqst_hpc.workflow.overrides import apply_overrides
+from hoqst_hpc.workflow.parameters import Usage
 from hoqst_hpc.workflow.recipe import Recipe
 from hoqst_hpc.workflow.section import SECTIONS, Section
 
@@ -108,25 +109,31 @@ def _refuse_unused(axes: Axes, changed: list[str]) -> None:
 def _definition(recipe: Recipe, axes: Axes) -> dict[str, Any]:
     """Return the workflow in a form that a change of layout or of an unused value leaves alone."""
     definition = {key: value for key, value in recipe.document.items() if value}
-    definition |= {"parameters": axes.resolved_defaults(), "files": recipe.inputs.digests()}
+    definition["solver"] = _with_plain_effort(recipe.document["solver"], axes)
+    # A parameter that only sets a range, an analysis or the effort may change between runs.
+    plain = replace(recipe, document={**recipe.document, "solver": definition["solver"]})
+    usage = Usage()
+    for point in axes.representatives():
+        plain.read(axes.settled(point), usage)
+    defaults, needed = axes.resolved_defaults(), usage.numbers | usage.texts
+    definition["parameters"] = {name: value for name, value in defaults.items() if name in needed}
+    if others := {name: value for name, value in defaults.items() if name not in needed}:
+        definition[AUXILIARY] = others
+    definition["files"] = recipe.inputs.digests()
     if isinstance(hamiltonian := definition.get("system", {}).get("hamiltonian"), str):
         definition["system"] = definition["system"] | {"hamiltonian": " ".join(hamiltonian.split())}
     if axes.usage.microseconds:
         definition["times_in_microseconds"] = sorted(axes.usage.microseconds)
-    # A store lets an ensemble grow, so a parameter that only sizes one is put in its place.
-    solver = definition["solver"] = dict(definition["solver"])
-    for key in EFFORT:
-        name = solver.get(key)
-        if isinstance(name, str) and name in definition["parameters"]:
-            texts = _texts(recipe.document)
-            if sum(name in re.findall(r"\w+", text) for text in texts) == 1:
-                solver[key] = definition["parameters"].pop(name)
     return definition
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from _texts(part)
+def _with_plain_effort(solver: dict[str, Any], axes: Axes) -> dict[str, Any]:
+    """Return [solver] with the size of its ensembles as numbers, unless the sweep varies it."""
+    section, plain = Section(solver, "solver", axes.fixed), dict(solver)
+    for key in EFFORT:
+        if not section.is_set(key):
+            plain.pop(key, None)
+        else:
+            with contextlib.suppress(InputError):  # it names a swept parameter
+                plain[key] = section.number(key)
+    return plain

@@ -1,11 +1,11 @@
 from hoqst_hpc.store.definition import attributes, differences, effort
 
 
-def workflow(count=100, hamiltonian="h*X0", h=1, **tables):
+def workflow(count=100, h=1, **tables):
     return {
-        "parameters": {"N": count, "h": h},
-        "system": {"hamiltonian": hamiltonian},
-        "solver": {"trajectories": "N"},
+        "parameters": {"h": h},
+        "system": {"hamiltonian": "h*X0"},
+        "solver": {"trajectories": count},
         **tables,
     }
 
@@ -14,11 +14,11 @@ def fingerprint(definition, swept=()):
     return attributes(definition, swept, 1)["fingerprint"]
 
 
-def test_a_parameter_that_only_counts_trajectories_may_change():
+def test_the_count_of_trajectories_may_change_but_not_go():
     assert differences(workflow(100), workflow(200), []) == []
     assert effort(workflow(200)) == [200, None]
-    assert differences(workflow(100, "X0/N"), workflow(200, "X0/N"), []) == [
-        "parameters.N was 100 and is now 200"
+    assert differences(workflow(100), workflow(None), []) == [
+        "solver.trajectories was 100 and is now not set"
     ]
 
 
