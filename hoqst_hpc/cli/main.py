@@ -1,13 +1,16 @@
 """The `hoqst` command: parse, dispatch, and turn failures into messages and exit statuses."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 
 from hoqst_hpc.cli.arguments import make_parser
@@ -30,6 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command is None:
         parser.print_help(sys.stderr)
         return BAD_INPUT
+    if argv is None:
+        # The process is ours. Collecting during the imports and at exit costs a quarter of both.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         with _interruptible():
             return _dispatch(arguments)
@@ -51,12 +58,18 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may lack µ or τ.
-    # A command is a function in the module of its name, imported only now; submit is a kind of run.
-    name = "run" if arguments.command == "submit" else arguments.command
-    module = importlib.import_module(f"hoqst_hpc.cli.{name}")
-    status = getattr(module, arguments.command)(arguments)
+    # A command is a function in the module of its name, imported only now.
+    module = importlib.import_module(f"hoqst_hpc.cli.{arguments.command}")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        status = getattr(module, arguments.command)(arguments)
     sys.stdout.flush()
     return status
+
+
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
+    """Leave out the line of source, and start a new line beside a progress bar."""
+    print("\n" * sys.stderr.isatty() + f"warning: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""`hoqst run`, and `hoqst submit`, which has a batch job do the same."""
+"""`hoqst run`."""
 
 import argparse
 import sys
@@ -6,13 +6,12 @@ from pathlib import Path
 
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.sweeps.driver import run_study
-from hoqst_hpc.sweeps.plan import make_plan
 from hoqst_hpc.workflow.load import load_workflow
 
 
 def run(arguments: argparse.Namespace) -> int:
     workflow = load_workflow(arguments.file, arguments.settings)
-    store = _store_path(arguments.out)
+    store = store_path(arguments.out)
     with workflow.named_in_errors():
         summary = run_study(
             workflow.study,
@@ -30,21 +29,8 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if summary.failed or summary.left else 0
 
 
-def submit(arguments: argparse.Namespace) -> int:
-    from hoqst_hpc.cli.submit import submit as submit_job
-
-    # A slip should show now, not when the job has waited its turn.
-    workflow = load_workflow(arguments.file, arguments.settings)
-    with workflow.named_in_errors():
-        make_plan(workflow.study)
-    passed = [f"--set={setting}" for setting in arguments.settings]
-    passed += [f"--workers={arguments.workers}"] * bool(arguments.workers)
-    passed += ["--overwrite"] * arguments.overwrite + ["--retry-failed"] * arguments.retry_failed
-    store = _store_path(arguments.out)
-    return submit_job(arguments.file, store, arguments.profile, arguments.dry_run, passed)
-
-
-def _store_path(text: str) -> Path:
+def store_path(text: str) -> Path:
+    """Return the path that --out names."""
     path = Path(text).expanduser()
     if path.name in ("", ".."):
         raise InputError(f"{text!r} cannot be a store. Name one, such as results.zarr.", "--out")

@@ -1,23 +1,35 @@
 """`hoqst submit`: the same run as `hoqst run`, as a batch job that outlives the login shell."""
 
+import argparse
 import os
 import sys
 from pathlib import Path
 
+from hoqst_hpc.cli.run import store_path
 from hoqst_hpc.clusters.driver_job import DriverJob
 from hoqst_hpc.clusters.profiles import load_profile
+from hoqst_hpc.sweeps.driver import rehearse_study
+from hoqst_hpc.sweeps.plan import make_plan
+from hoqst_hpc.workflow.load import load_workflow
 
 
-def submit(
-    file: str | Path, out: str | Path, profile: str | Path, dry_run: bool, run_arguments: list[str]
-) -> int:
-    """Submit the run and print its job id, or print the job scripts; return the exit status."""
-    loaded = load_profile(profile)
+def submit(arguments: argparse.Namespace) -> int:
+    workflow = load_workflow(arguments.file, arguments.settings)
+    store, profile = store_path(arguments.out), load_profile(arguments.profile)
     # The job runs in this folder, so names keep their meaning; "./" keeps one from being an option.
-    workflow = os.path.join(".", file) if str(file).startswith("-") else str(file)
-    arguments = [workflow, f"--out={out}", f"--profile={loaded.path}", *run_arguments]
-    job = DriverJob(loaded, arguments, logs=Path(f"{Path(out)}.logs"))
-    if dry_run:
+    file = os.path.join(".", arguments.file) if arguments.file.startswith("-") else arguments.file
+    passed = [file, f"--out={store}", f"--profile={profile.path}"]
+    passed += [f"--set={setting}" for setting in arguments.settings]
+    passed += [f"--workers={arguments.workers}"] * bool(arguments.workers)
+    passed += ["--overwrite"] * arguments.overwrite + ["--retry-failed"] * arguments.retry_failed
+    job = DriverJob(profile, passed, logs=Path(f"{store}.logs"))
+    # A slip should show now, not when the job has waited its turn.
+    with workflow.named_in_errors():
+        if arguments.dry_run:
+            make_plan(workflow.study)
+        else:
+            rehearse_study(workflow.study, store, overwrite=arguments.overwrite)
+    if arguments.dry_run:
         print("\n".join(f"# ==== {name} ====\n{text}" for name, text in job.preview().items()))
         return 0
     job_id, log = job.submit()

@@ -73,6 +73,13 @@ def run_study(
         return dataclasses.replace(read_status(claim.path), computed=len(points))
 
 
+def rehearse_study(study: Study, store: Path, *, overwrite: bool = False) -> None:
+    """Raise what `run_study` would for a bad study, or for a store that it may not add to."""
+    plan = make_plan(study)
+    with claimed(store) as claim:
+        Resumption(study, plan, claim, overwrite=overwrite, retry_failed=False)
+
+
 def _fitted(
     profile: Profile | Client, workers: int | None, plan: Plan, pieces: int, *, suspect: bool
 ) -> tuple[Profile | Client, int | None]:

@@ -9,8 +9,9 @@ from pathlib import Path
 import dask
 import pytest
 from support.slurm import AWKWARD, write_profile
+from support.workflows import DECAY
 
-from hoqst_hpc.cli.submit import submit
+from hoqst_hpc.cli.main import main
 from hoqst_hpc.clusters import scripts
 from hoqst_hpc.clusters.allocation import cores_by_node
 from hoqst_hpc.clusters.driver_job import DriverJob
@@ -133,17 +134,18 @@ def test_a_driver_that_ends_in_time_is_not_resubmitted(status, fakes_first):
 @pytest.mark.parametrize("name", ["slurm", "pbs", "srun"])
 def test_a_dry_run_prints_the_scripts_and_touches_nothing(name, capsys, monkeypatch):
     monkeypatch.setenv("PATH", "")
-    assert submit("my flow.toml", "out.zarr", name, True, ["--set=h=1"]) == 0
+    Path("my flow.toml").write_text(DECAY)
+    assert main(["submit", "my flow.toml", "--out=out.zarr", "--profile", name, "--dry-run"]) == 0
     printed = capsys.readouterr().out
     command = [sys.executable, "-P", "-m", "hoqst_hpc", "run", "my flow.toml", "--out=out.zarr"]
     assert shlex.join(command) in printed
     assert ("hoqst_hpc.clusters.worker tls://" in printed) == (name != "srun")
-    assert not os.listdir()
+    assert os.listdir() == ["my flow.toml"]
 
 
-def test_a_profile_without_a_queue_cannot_be_submitted():
-    with pytest.raises(InputError, match="hoqst run"):
-        submit("w.toml", "out.zarr", "local", False, [])
+def test_a_profile_without_a_queue_cannot_be_submitted(capsys):
+    assert main(["submit", "chain", "--out=out.zarr", "--profile=local"]) == 2
+    assert "hoqst run" in capsys.readouterr().err
 
 
 QSTAT = """\
