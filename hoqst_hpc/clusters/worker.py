@@ -9,6 +9,7 @@ per worker, and open a port each.
 
 import argparse
 import contextlib
+import gc
 import importlib
 import multiprocessing
 import multiprocessing.connection
@@ -63,8 +64,12 @@ def main() -> None:
     options, dask_arguments = parser.parse_known_args()
 
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    gc.disable()
     for module in _PRELOADED:
         importlib.import_module(module)
+    # No collection visits the modules again, which also keeps their pages shared after a fork.
+    gc.freeze()
+    gc.enable()
 
     ticket = _read_ticket(options.ticket)
     if ticket.installation and (difference := mismatch(ticket.installation, installation())):

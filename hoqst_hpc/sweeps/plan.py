@@ -18,7 +18,7 @@ from hoqst_hpc.sweeps.probes import Prober, located
 from hoqst_hpc.sweeps.study import Study
 from hoqst_hpc.sweeps.tasks import as_stored
 
-_RUN_CHECK_SECONDS, _ESTIMATE_CHECK_SECONDS = 0.5, 5.0
+_RUN_CHECK_SECONDS, _ESTIMATE_CHECK_SECONDS = 0.25, 5.0
 
 # A group is solved in one task, with all its problems and results in memory.
 _GROUP_POINTS = 1024

@@ -19,6 +19,8 @@ from hoqst_hpc.sweeps.study import Study
 Index = tuple[int, ...]
 
 _SHARING_PROBES = 16
+# A bad value cannot be taken out of a store later, so trying each one is worth some time.
+_VALUES_SECONDS = 3.0
 
 
 class Prober:
@@ -40,7 +42,12 @@ class Prober:
         """Yield the points that tell most, and then others for about `seconds`."""
         seen: set[Index] = set()
         built = False
-        for index in itertools.chain(self._essential(), _for(seconds, self._others())):
+        start = time.monotonic()
+        for index in itertools.chain(
+            self._essential(),
+            _until(start + max(seconds, _VALUES_SECONDS), self._values()) if seconds else (),
+            _until(start + seconds, self._all()),
+        ):
             if index not in seen:
                 seen.add(index)
                 if problem := self._build(index):
@@ -96,12 +103,16 @@ class Prober:
                 for dim, index in enumerate(self._middle)
             )
 
-    def _others(self) -> Iterator[Index]:
-        """The corners, then every value of every axis, then all points, evenly scattered."""
+    def _values(self) -> Iterator[Index]:
+        """Every value of every axis, short axes first."""
         shape = self._axes.shape
-        yield from itertools.product(*(self._ends(dim) for dim in range(len(shape))))
         for dim in sorted(self._numeric, key=shape.__getitem__):
             yield from (_moved(self._middle, dim, index) for index in _scattered(shape[dim]))
+
+    def _all(self) -> Iterator[Index]:
+        """The corners, then all points, evenly scattered."""
+        shape = self._axes.shape
+        yield from itertools.product(*(self._ends(dim) for dim in range(len(shape))))
         for point in _scattered(self._axes.size):
             yield tuple(map(int, np.unravel_index(point, shape)))
 
@@ -144,6 +155,5 @@ def _scattered(count: int) -> Iterator[int]:
     return (step * stride % count for step in range(count))
 
 
-def _for(seconds: float, indices: Iterator[Index]) -> Iterator[Index]:
-    deadline = time.monotonic() + seconds
-    yield from itertools.takewhile(lambda _: time.monotonic() < deadline, indices)
+def _until(deadline: float, indices: Iterator[Index]) -> Iterator[Index]:
+    return itertools.takewhile(lambda _: time.monotonic() < deadline, indices)

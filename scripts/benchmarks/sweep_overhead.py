@@ -30,10 +30,10 @@ def build(f: float, g: float) -> hq.Model:
 def bare_seconds_per_point(count: int = 2000) -> float:
     """Time a plain loop that builds and solves the same points, and stores nothing."""
     for points in (10, count):
-        start = time.perf_counter()
+        start = time.process_time()
         for f in np.linspace(0.1, 1, points).tolist():
             solve_together([make_problem(build(f, 0.5), **KEYWORDS)])
-    return (time.perf_counter() - start) / count
+    return (time.process_time() - start) / count
 
 
 def measure(points: int, workers: int, merge: bool) -> dict[str, float]:
@@ -51,7 +51,9 @@ def measure(points: int, workers: int, merge: bool) -> dict[str, float]:
         sys.exit("some points failed")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / 1e6 if sys.platform == "darwin" else peak / 1e3
-    return {"wall": wall, "cpu": cpu, "megabytes": megabytes, "files": files}
+    workers_usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    all_cpu = cpu + workers_usage.ru_utime + workers_usage.ru_stime
+    return {"wall": wall, "cpu": cpu, "all_cpu": all_cpu, "megabytes": megabytes, "files": files}
 
 
 def isolated(points: int, workers: int, *, merge: bool = True) -> dict[str, float]:
@@ -70,15 +72,19 @@ def main() -> None:
     print(f"A plain loop builds and solves one point in {1e3 * bare:.2f} ms.")
     print(
         "Overhead is the whole call, start-up included, less that loop spread over the workers.\n"
+        "In CPU time, which other load disturbs less, it is that of all processes less the loop.\n"
     )
-    print("| points | seconds | ms a point | overhead, ms | driver CPU, ms | driver MB | files |")
-    print("|---|---|---|---|---|---|---|")
+    print(
+        "| points | seconds | ms a point | overhead, ms | CPU overhead, ms | driver CPU, ms "
+        "| driver MB | files |\n" + "|---" * 8 + "|"
+    )
     for points in (10_000 // scale, 100_000 // scale):
         run = isolated(points, workers)
         each = run["wall"] / points
         print(
             f"| {points:,} | {run['wall']:.1f} | {1e3 * each:.2f} "
-            f"| {1e3 * (each - bare / workers):.2f} | {1e3 * run['cpu'] / points:.3f} "
+            f"| {1e3 * (each - bare / workers):.2f} "
+            f"| {1e3 * (run['all_cpu'] / points - bare):.2f} | {1e3 * run['cpu'] / points:.3f} "
             f"| {run['megabytes']:.0f} | {run['files']} |",
             flush=True,
         )

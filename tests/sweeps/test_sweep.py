@@ -1,6 +1,7 @@
 """The public function."""
 
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -100,6 +101,7 @@ def test_a_crash_at_one_point_is_recorded_and_a_crash_at_all_is_raised(run):
     [
         (rabi_model, {"g": [1]}, {}, "does not fit the swept parameters .g."),
         (rabi_model, {"f": 1}, {}, "grid.f: expected a list"),
+        (rabi_model, {"f": [10**400]}, {}, "sweep.f: expected a finite number"),
         (rabi_model, [1], {}, "grid: expected a dict"),
         (rabi_model, {}, {"cases": {"f": 1}}, "cases: expected a list"),
         (rabi_model, {"f": [1]}, {"cases": [{"f": 1}]}, "also set by the cases"),
@@ -120,4 +122,14 @@ def test_a_function_that_cannot_travel_is_refused(tmp_path):
     guard = threading.Lock()
     with pytest.raises(InputError, match="cannot be sent to workers"):
         sweep(lambda f: guard and rabi_model(f), {"f": [1, 2]}, tmp_path / "s", **RABI)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_bad_value_inside_an_axis_is_found_before_any_work(run, tmp_path):
+    def build(f, wait):
+        time.sleep(0.01)
+        return rabi_model(f, -1 if f == 0 else wait)
+
+    with pytest.raises(InputError, match="At f = 0, "):
+        run(build, {"f": range(-3, 20), "wait": range(300)}, **RABI)
     assert list(tmp_path.iterdir()) == []
