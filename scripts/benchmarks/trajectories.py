@@ -26,6 +26,9 @@ import hoqst_hpc as hq  # noqa: E402
 
 DURATION, RATE, FIELD, TOLERANCE = 100.0, 0.01, 0.5, 1e-6
 OBSERVABLES = {"Z": "Z0"}
+# The search for a jump time can run out of its default 25 steps. Its accuracy stays at the
+# default, which is looser than ours.
+MCSOLVE_OPTIONS = {"progress_bar": False, "norm_steps": 1000}
 
 
 def chain(qubits: int) -> hq.Model:
@@ -120,7 +123,7 @@ def compare_with_qutip(quick: bool) -> None:
         began = time.perf_counter()
         theirs = qutip.mcsolve(
             hamiltonian, start, [0, DURATION], [RATE**0.5 * operator for operator in z],
-            e_ops=z[:1], ntraj=fewer, seeds=1, options=options | {"progress_bar": False},
+            e_ops=z[:1], ntraj=fewer, seeds=1, options=options | MCSOLVE_OPTIONS,
         )  # fmt: skip
         their_rate = fewer / (time.perf_counter() - began)
         mean, stderr = theirs.expect[0][-1], theirs.std_expect[0][-1] / (fewer - 1) ** 0.5

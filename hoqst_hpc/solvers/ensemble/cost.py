@@ -108,7 +108,7 @@ def _work(problem: Problem, segment: Segment, intervals: float) -> Work:
     for operator, rate in strengths:
         jumps += duration * rate * np.mean(spread(operator, duration) ** 2)
 
-    filled = sum(np.count_nonzero(entries(matrix)) for matrix in segment.hamiltonian.matrices)
+    filled: float = sum(int(np.count_nonzero(entries(m))) for m in segment.hamiltonian.matrices)
     if segment.channels or problem.levels:
         filled = 2 * size**1.5 if problem.options.equation == "redfield" else size**2
     per_radian = 1e-7 + 1e-8 * (filled + size)

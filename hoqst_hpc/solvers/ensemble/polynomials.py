@@ -32,7 +32,7 @@ _TO_POWERS = np.array(
     [np.pad(chebyshev.cheb2poly(row), (0, DEGREE - k)) for k, row in enumerate(np.eye(DEGREE + 1))]
 )
 
-Sampler = Callable[[NDArray[np.float64]], NDArray[np.complex128]]
+Sampler = Callable[[NDArray[np.float64]], NDArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +110,8 @@ def _find_steps(
     found = np.full(len(lows), np.nan)
     size = max(1, _CHUNK_VALUES // len(weights))
     for first in range(0, len(lows), size):
-        live = np.arange(first, min(first + size, len(lows)))
-        low, high, bend = lows[live], highs[live], np.zeros(len(live))
+        live: NDArray = np.arange(first, min(first + size, len(lows)))
+        low, high, bend = lows[live], highs[live], np.zeros_like(lows[live])
         before, after = sample(low), sample(high)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -123,9 +123,8 @@ def _find_steps(
             before = np.where(earlier[:, None], before, values)
             after = np.where(earlier[:, None], values, after)
             stays = bend > 0.6 * previous
-            live, low, high, bend, before, after = (
-                array[stays] for array in (live, low, high, bend, before, after)
-            )
+            live, low, high, bend = live[stays], low[stays], high[stays], bend[stays]
+            before, after = before[stays], after[stays]
             if not len(live):
                 break
         found[live] = (low + high) / 2

@@ -156,7 +156,7 @@ def _entry(previous: NDArray | None, pulse: Matrix | None, basis: NDArray | None
 
 def _with_ladders(passages: list[Passage], intervals: int, accuracy: float) -> list[Passage]:
     rates = {passage: rate_bounds(passage.system) for passage in passages if passage.system}
-    total = sum(np.diff(edges) @ bounds for edges, bounds in rates.values())
+    total = sum(float(np.diff(edges) @ bounds) for edges, bounds in rates.values())
     phase = max(total / intervals, _SHORTEST_PHASE)
     laid = []
     for passage in passages:

@@ -242,15 +242,15 @@ def _series(system: LinearSystem, powers: int, allowed: float, work: Workspace) 
             total = 0j
             if len(rows):
                 real = imaginary = 0.0
-                for at in range(used * (size + size)):
-                    real += rows[row, at] * history[0, newest + at]
-                    imaginary += rows[row, at] * history[1, newest + at]
+                for k in range(used * (size + size)):
+                    real += rows[row, k] * history[0, newest + k]
+                    imaginary += rows[row, k] * history[1, newest + k]
                 total = complex(real, imaginary)
             else:
-                for p in range(used):
-                    earlier = np.uint64(n) - p
+                for power in range(used):
+                    earlier = np.uint64(n) - power
                     for place in range(row_starts[row], row_starts[row + np.uint64(1)]):
-                        total += values[p, place] * series[earlier, columns[place]]
+                        total += values[power, place] * series[earlier, columns[place]]
             total = _scaled(total, inverse)
             series[n + 1, row] = total
             squared += _squared(total)

@@ -118,7 +118,7 @@ class Walkers:
         """Return every column's values, with a first axis over the trajectories."""
         meters, size = self.problem.meters, self.problem.model.dimension
         norms = squared_norms(self.states)
-        values = {JUMPS: self.jumps, DECAY: 1 - norms, LOST: 1 - self.surviving}
+        values: dict[str, NDArray] = {JUMPS: self.jumps, DECAY: 1 - norms, LOST: 1 - self.surviving}
         values[LEAK] = np.full(len(norms), self.route.truncation_error)
         if self.is_mixed:
             rhos = self.states.reshape(-1, size, size)
