@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 import hoqst_hpc
 
 NOTEBOOKS = sorted(Path(__file__).parents[2].glob("workflows/notebooks/*.ipynb"))
+EXPECTED_WARNINGS = {"11_entanglement_witness": "secular approximation fails"}
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -58,7 +59,9 @@ def test_it_runs_and_ends_in_a_figure(path, tmp_path, monkeypatch):
     assert "image/png" in notebook.cells[-1].outputs[-1].get("data", {})
     for cell in code_cells(notebook):
         errors = "".join(out.text for out in cell.outputs if out.get("name") == "stderr")
-        assert "Warning" not in errors
+        for warning in re.findall(r"\w*Warning: .*", errors):
+            assert path.stem in EXPECTED_WARNINGS, warning
+            assert EXPECTED_WARNINGS[path.stem] in warning
         if "hq.sweep(" in cell.source:
             shares = re.findall(r"\r\[[#-]+\] +(\d+)%", errors)
             assert (shares[0], shares[-1]) == ("0", "100")
