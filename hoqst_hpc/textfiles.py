@@ -65,7 +65,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = read_text(path)
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:  # also for a whole number of thousands of digits
         raise InputError(f"{path}: not valid TOML: {error}.{_toml_advice(text, error)}") from None
     except RecursionError:
         raise InputError(f"{path}: its lists or tables are nested too deeply.") from None
@@ -95,7 +95,7 @@ _TOML_SLIPS = (
 )
 
 
-def _toml_advice(text: str, error: tomllib.TOMLDecodeError) -> str:
+def _toml_advice(text: str, error: ValueError) -> str:
     """Quote the line at fault and name the slip, if it is a common one."""
     place = re.search(r"at line (\d+)", str(error))
     line = text.rstrip("\n").split("\n")[int(place[1]) - 1 if place else -1 :][:1]

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -29,7 +30,7 @@ def plot(arguments: argparse.Namespace) -> int:
     datasets = {label: open_store(path) for label, path in zip(labels, paths, strict=True)}
     for selection in arguments.select:
         datasets = _selected(datasets, selection)
-    figure = Path(arguments.out).expanduser()
+    figure = Path(os.path.expanduser(arguments.out))
     save_figure(datasets, figure, arguments.variables, arguments.x)
     print(figure)
     return 0

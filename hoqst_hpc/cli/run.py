@@ -1,6 +1,7 @@
 """`hoqst run`."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def store_path(text: str) -> Path:
     """Return the path that --out names."""
-    path = Path(text).expanduser()
+    path = Path(os.path.expanduser(text))
     if path.name in ("", ".."):
         raise InputError(f"{text!r} cannot be a store. Name one, such as results.zarr.", "--out")
     return path

@@ -67,7 +67,7 @@ class Claim:
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[Claim]:
     """Lock `path`, which must be a store, an empty folder or nothing yet."""
-    path = Path(os.path.realpath(path.expanduser()))
+    path = Path(os.path.realpath(os.path.expanduser(path)))
     with writing(path):
         if path.exists() and not is_store(path) and (not path.is_dir() or any(path.iterdir())):
             raise InputError(

@@ -1,6 +1,7 @@
 """A store on the disk, for its one writer and for readers of its bookkeeping."""
 
 import json
+import os
 import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -207,7 +208,7 @@ class Store:
 
 def read_consistently(path: str | Path, read: Callable[[Store], _Value]) -> _Value:
     """Return `read(store)`, starting again if a grown store took its place meanwhile."""
-    path = Path(path).expanduser()
+    path = Path(os.path.expanduser(path))
     while True:
         folder = path.stat().st_ino if path.exists() else None
         store = Store(path)

@@ -89,7 +89,7 @@ def sweep(
     definition = {"function": digest(build), **_describe(keywords)}
     builder = functools.partial(_problem, build, keywords, for_model, for_solver)
     study = Study(builder, axes.grid, axes.cases, definition, dict(units or {}))
-    path = Path(store).expanduser()
+    path = Path(os.path.expanduser(store))
     definition["models"] = _model_digests(study, axes, None if overwrite else path)
     summary = run_study(
         study,

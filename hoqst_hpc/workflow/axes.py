@@ -41,7 +41,7 @@ def _range(section: Section, unit: str | None) -> list[float]:
         size = max(abs(start), abs(stop)) or 1.0
         decimals = _DIGITS - math.floor(math.log10(size))
         return [round(value, decimals) + 0.0 for value in np.linspace(start, stop, count).tolist()]
-    if start * stop <= 0:
+    if min(start, stop) <= 0 <= max(start, stop):
         raise section.error(
             "spacing",
             f"a logarithmic range cannot reach from {start:g} to {stop:g}. Keep both ends on one "
@@ -66,11 +66,12 @@ class Axes:
         fixed = {name: value for name, value in self.defaults.items() if name not in self.swept}
         self.fixed = Parameters(fixed, self.spellings, self.usage)
         sweep = Section(sweep.entries, "sweep", self.fixed)
+        lengths = (_length(sweep, name) for name in sweep.entries)
+        check_points(math.prod(lengths) * max(1, len(self._cases)))
         self._grid = {name: self._axis(sweep, name) for name in sweep.entries}
         for index, case in enumerate(self._cases):
             for name in self.in_cases:
                 case.setdefault(name, self._default_in_case(index, name))
-        check_points(math.prod(map(len, self._grid.values())) * max(1, len(self._cases)))
 
     def representatives(self) -> Iterator[dict[str, Any]]:
         """Yield points that between them show every use of a parameter and every input file.
@@ -186,6 +187,16 @@ class Axes:
                 f"cases[{index}].{name}",
             )
         return self.defaults.get(name)
+
+
+def _length(sweep: Section, name: str) -> int:
+    """Count an axis's values without making them, which takes long for too large a sweep."""
+    return sum(
+        Section(entry, key, sweep.parameters).integer("num", 1)
+        if isinstance(entry, Mapping) and "num" in entry
+        else 1
+        for key, entry in sweep.listed(name)
+    )
 
 
 def _check_name(name: str, key: str) -> None:

@@ -101,7 +101,7 @@ def _value(text: str, before: Any) -> Any:
         return text
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except ValueError:
         if structured:
             raise InputError(
                 "the value is not valid TOML. Quote it for the shell and its texts for TOML, as "

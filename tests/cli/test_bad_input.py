@@ -69,10 +69,14 @@ def test_the_installed_command_refuses_a_store_of_another_model(tmp_path):
         ("run gone.toml --out w.zarr", "gone.toml: no such file"),
         ("run chain --out .", "cannot be a store"),
         ("run chain --out w.zarr --profile slrum", "Did you mean 'slurm'"),
+        ("run chain --out w.zarr --set t_f={start=1,stop=2,num=1e9}", "at least 14.9 GiB"),
+        (f"run chain --out w.zarr --set t_f=[{'9' * 5000}]", "not valid TOML"),
+        ("status ~nobody_at_all/gone.zarr", "does not exist"),
         ("status gone.zarr", "gone.zarr"),
         ("plot gone.zarr --out w.png", "gone.zarr"),
         ("init chian", "Did you mean 'chain'"),
     ],
+    ids=lambda text: text[:60],
 )
 def test_a_wrong_name_gives_status_2(tmp_path, monkeypatch, capsys, arguments, words):
     monkeypatch.chdir(tmp_path)
