@@ -29,16 +29,19 @@ from hoqst_hpc.units import TWO_PI
 
 MAX_BATCH = 1024
 _BATCH_SECONDS = 1.0
+# A batch makes its jumps in rounds, which must hold enough of them to outweigh their overhead.
+_ROUND_SECONDS = 1e-3
 _BATCH_BYTES = 2**24
 
 
 def batch_size(problem: Problem) -> int:
-    """Return a power of two that takes about a second at most; refuse what is out of reach."""
+    """Return a power of two that takes up to a second or so; refuse what is out of reach."""
     fluctuations = problem.model.segments[0].fluctuations
     signs = sum(len(fluctuation.source.rates) for fluctuation in fluctuations)
     states = max(state_size(problem), problem.model.dimension)
     each = 8 * row_length(problem) + 16 * states + signs
-    by_time = _BATCH_SECONDS / max(checked_work(problem).seconds, 1e-9)
+    work = checked_work(problem)
+    by_time = max(_BATCH_SECONDS, work.jumps * _ROUND_SECONDS) / max(work.seconds, 1e-9)
     return 1 << int(math.log2(max(min(MAX_BATCH, _BATCH_BYTES / each, by_time), 1)))
 
 
