@@ -25,6 +25,13 @@ def kernel(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
+        try:
+            return compiled()(*arguments)
+        except SystemError as error:
+            # An interrupt that arrives while a kernel returns comes wrapped in these.
+            cause: BaseException = error
+            while cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
 
     return cast(Function, call)

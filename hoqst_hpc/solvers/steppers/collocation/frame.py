@@ -65,11 +65,12 @@ class Frame:
         return self._in_rising_order(self._in_eigenbasis)
 
     def without_fast_dressing(self) -> tuple[np.ndarray, np.ndarray]:
-        """Split `in_eigenbasis` into R (1 + G), where only G joins levels that are far apart."""
-        fast = self.kinds == FAST
-        near = nearest_unitary(np.where(fast, 0, self._in_eigenbasis))
-        rest = dagger(near) @ self._in_eigenbasis
-        return self._in_rising_order(near), np.where(fast, 0.5 * (rest - dagger(rest)), 0)
+        """Split `in_eigenbasis` into R e^G, where G holds what joins levels that are far apart."""
+        fast, whole = self.kinds == FAST, self._in_eigenbasis
+        far = dagger(np.where(fast, 0, whole)) @ whole
+        far = np.where(fast, 0.5 * (far - dagger(far)), 0)
+        once = whole @ far
+        return self._in_rising_order(whole - once + 0.5 * once @ far), far
 
     def _in_rising_order(self, matrices: np.ndarray) -> np.ndarray:
         result = np.empty_like(matrices)
