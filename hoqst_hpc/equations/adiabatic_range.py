@@ -5,13 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from hoqst_hpc.model.matrices import Matrix
+from hoqst_hpc.model.matrices import Matrix, dagger
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
+from hoqst_hpc.model.states import density_matrix
 
 MAX_DIAGONALISED = 64
 # A gap counts if the system stays there for more than this share of τ_SB.
 _NOTABLE_STAY = 0.01
+_NOTABLE_COHERENCE = 0.05
 _GAP_SAMPLES = 17
 _MOST_PANELS = 64
 _GOLDEN = (5**0.5 - 1) / 2
@@ -32,17 +34,15 @@ def level_spacing(model: Model, degenerate: float) -> float:
 def unresolved_gap(model: Model, tau_sb: float, degenerate: float) -> float:
     """Return the smallest gap below 1/τ_SB between the two lowest levels, or infinity.
 
-    Only avoided crossings and pauses count, and only if the bath has time to act there.
+    It counts at an avoided crossing, at a pause, and where the initial state is a superposition
+    of the two; and only if the bath has time to act there.
     """
     if model.dimension > MAX_DIAGONALISED:
         return math.inf
-    found = [
-        gap
-        for segment in model.segments
-        for gap, stay in _narrow_places(segment)
-        if degenerate < gap < 1 / tau_sb and stay > _NOTABLE_STAY * tau_sb
-    ]
-    return min(found, default=math.inf)
+    places = [place for segment in model.segments for place in _narrow_places(segment)]
+    places += _superposed_start(model, degenerate)
+    lasting = [gap for gap, stay in places if stay > _NOTABLE_STAY * tau_sb]
+    return min((gap for gap in lasting if degenerate < gap < 1 / tau_sb), default=math.inf)
 
 
 def drive_within_memory(model: Model, channel: int, tau_b: float) -> float:
@@ -82,6 +82,22 @@ def _narrow_places(segment: Segment) -> list[tuple[float, float]]:
         if slope and 2 * gap < min(gaps[:index].max(), gaps[index + 1 :].max()):
             places.append((gap, min(math.pi * gap / slope, segment.duration)))
     return places
+
+
+def _superposed_start(model: Model, degenerate: float) -> list[tuple[float, float]]:
+    """Return the gap at which the two lowest levels first part, if the state starts in both.
+
+    A reverse anneal of a ferromagnet starts so, and the secular equation then forgets its sign.
+    """
+    segment, state = model.segments[0], model.initial
+    gaps = np.diff(_levels(segment)[:, :2])[:, 0]
+    apart = np.flatnonzero(gaps > degenerate)
+    if isinstance(state, str) or not apart.size:
+        return []
+    spacing = segment.duration / (_GAP_SAMPLES - 1)
+    pair = np.linalg.eigh(segment.hamiltonian(apart[0] * spacing))[1][:, :2]
+    coherence = abs((dagger(pair) @ density_matrix(state) @ pair)[0, 1])
+    return [(gaps[apart[0]], spacing)] if coherence > _NOTABLE_COHERENCE else []
 
 
 def _crossing(segment: Segment, time: float, reach: float) -> tuple[float, float]:

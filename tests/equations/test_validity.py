@@ -105,6 +105,14 @@ def test_a_narrow_avoided_crossing_sets_the_level_spacing():
     assert swept(0.002, duration=20).warning is None
 
 
+@pytest.mark.parametrize(("initial", "warns"), [("00", True), ("ground", False), ("01", False)])
+def test_a_reverse_anneal_from_one_of_two_equal_minima_warns(initial, warns):
+    stages = [Stage(2000, {"s": (1, 0.4)}), Stage(2000, {"s": (0.4, 1)})]
+    hamiltonian = "-a(s)*(X0 + X1) - b(s)*Z0*Z1"
+    model = Model(hamiltonian, initial, stages, Noise("Z", BATH), schedule="dwave-two")
+    assert ("one_sided_ame" in str(validity(model, "ame").warning)) == warns
+
+
 def test_a_pause_at_a_small_gap_warns():
     stages = [Stage(10, {"s": (1, 0)}), Stage(1000)]
     model = Model("s*Z0 + 1e-4*X0", "0", stages, Noise("Z0", BATH), energy_unit="rad/ns")
