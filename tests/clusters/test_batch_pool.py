@@ -194,13 +194,6 @@ def test_one_bad_node_does_not_end_a_run(slurm):
         assert compute(pool, pow, 2, 5) == 32
 
 
-def test_tasks_longer_than_a_workers_life_end_the_run(slurm):
-    with job_pool(worker_extra_args=["--lifetime 4s"]) as pool:
-        tasks = pool.client.map(time.sleep, [1e4, 2e4, 3e4])
-        with pytest.raises(RunError, match=r"longer than a worker lives \(4 s\).*`walltime`"):
-            tend_until(pool, len(tasks), lambda _: False)
-
-
 DRIVER = """
 import time
 from pathlib import Path

@@ -1,14 +1,18 @@
 """Whole commands: the same numbers on every profile, and the driver as a batch job."""
 
+import contextlib
+import io
 import re
 import signal
 import subprocess
 from pathlib import Path
 
+import psutil
 import pytest
 import xarray as xr
 from support.slurm import AWKWARD, HOQST, INTERRUPTIBLE, PATIENCE, queued, until, write_profile
 
+from hoqst_hpc.cli.main import main
 from hoqst_hpc.shipped import shipped
 from hoqst_hpc.store.status import read_status
 
@@ -96,6 +100,14 @@ def hoqst(arguments, status=0):
     return run
 
 
+def here(arguments, status=0):
+    """Run a command that starts no worker in this process, which has its imports already."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        assert main(arguments[len(HOQST) :]) == status, err.getvalue()
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
+
+
 def numbers(store):
     with xr.open_zarr(store) as dataset:
         return dataset.drop_vars("solve_seconds").load()
@@ -108,16 +120,14 @@ def driver_log(folder="out.zarr.logs"):
 
 @pytest.fixture(scope="module")
 def serial(tmp_path_factory):
-    """Give the numbers of a workflow as this machine computes them without dask."""
-    stores = {}
+    """Give the numbers of a workflow as this machine computes them without dask.
 
-    def reference(workflow):
-        if workflow not in stores:
-            stores[workflow] = tmp_path_factory.mktemp("serial") / "out.zarr"
-            hoqst(command("run", workflow, "serial", stores[workflow]))
-        return numbers(stores[workflow])
-
-    return reference
+    Coming first, these runs also compile the kernels, which each worker would do otherwise.
+    """
+    with contextlib.chdir(tmp_path_factory.mktemp("serial")):
+        for workflow in WORKFLOWS:
+            here(command("run", workflow, "serial", workflow))
+        return {workflow: numbers(workflow) for workflow in WORKFLOWS}
 
 
 @pytest.mark.parametrize("workflow", ["witness", "ensemble"])
@@ -125,7 +135,7 @@ def test_local_gives_the_numbers_of_serial(serial, workflow):
     run = hoqst([*command("run", workflow, "local"), "--workers=2"])
     assert "distributed" not in run.stderr
     assert not Path("out.zarr.logs").exists()
-    xr.testing.assert_equal(numbers("out.zarr"), serial(workflow))
+    xr.testing.assert_equal(numbers("out.zarr"), serial[workflow])
 
 
 @pytest.mark.parametrize(
@@ -144,7 +154,7 @@ def test_a_job_cancelled_midway_changes_no_number(
     write_profile("site.toml", scheduler, **sizes, worker_extra_args=midway(CANCEL_ONCE))
     hoqst(command("run", workflow, "site.toml"))
     assert Path("cancelled").exists()
-    xr.testing.assert_equal(numbers("out.zarr"), serial(workflow))
+    xr.testing.assert_equal(numbers("out.zarr"), serial[workflow])
 
 
 def test_ctrl_c_empties_the_queue_and_the_same_command_finishes(slurm, serial):
@@ -160,13 +170,22 @@ def test_ctrl_c_empties_the_queue_and_the_same_command_finishes(slurm, serial):
     assert (driver.returncode, queued()) == (130, [])
     assert "Traceback" not in words.decode()
     assert re.search(r"[123] computed in this run", hoqst(arguments).stderr)
-    xr.testing.assert_equal(numbers("out.zarr"), serial("qubit"))
+    xr.testing.assert_equal(numbers("out.zarr"), serial["qubit"])
+
+
+def test_a_run_whose_every_task_outlives_its_worker_breaks_off_with_advice(slurm):
+    always = MIDWAY.replace("MISHAP", "pass").replace("plugin.mishap()", "time.sleep(1e4)")
+    Path("slow.py").write_text(always)
+    write_profile("site.toml", worker_extra_args=["--preload", "slow.py", "--lifetime 4s"])
+    run = hoqst(command("run", "qubit", "site.toml"), status=1)
+    assert re.search(r"longer than a worker lives \(4 s\).*`walltime`", run.stderr)
+    assert read_status(Path("out.zarr")).left >= 2
 
 
 def test_a_bad_profile_exits_2_before_any_store_is_made():
     Path("site.toml").write_text(MINIMAL_PROFILE.replace("walltime", "waltime"))
     for verb in ("run", "submit"):
-        run = hoqst(command(verb, "qubit", "site.toml"), status=2)
+        run = here(command(verb, "qubit", "site.toml"), status=2)
         assert "error: site.toml: job.waltime: unknown key. Did you mean 'walltime'?" in run.stderr
     assert not list(Path().glob("out.zarr*"))
 
@@ -176,7 +195,7 @@ def test_a_bad_profile_exits_2_before_any_store_is_made():
 )
 def test_a_rejected_worker_job_exits_1_and_submits_nothing(slurm, verb, scheduler):
     write_profile("site.toml", scheduler, queue="nowhere", driver={"queue": "debug"})
-    run = hoqst(command(verb, "qubit", "site.toml"), status=1)
+    run = here(command(verb, "qubit", "site.toml"), status=1)
     assert "invalid partition specified: nowhere" in run.stderr
 
 
@@ -188,29 +207,37 @@ def test_a_submitted_run_finishes_by_itself_whatever_its_paths(
     monkeypatch.chdir(AWKWARD)
     Path(f"{AWKWARD}.toml").write_text(MINIMAL_PROFILE.replace('"slurm"', f'"{scheduler}"'))
     store = f"{AWKWARD}.zarr"
-    job_id = hoqst(command("submit", "qubit", f"{AWKWARD}.toml", store)).stdout.strip()
+    job_id = here(command("submit", "qubit", f"{AWKWARD}.toml", store)).stdout.strip()
     assert queued("--states=all", f"--jobs={job_id}", columns="%i") == [job_id]
     until(lambda: not queued())
     assert "The job ended with status 0." in driver_log(f"{store}.logs"), driver_log(
         f"{store}.logs"
     )
-    xr.testing.assert_equal(numbers(store), serial("qubit"))
+    xr.testing.assert_equal(numbers(store), serial["qubit"])
     assert not [*tmp_path.rglob("ran"), *tmp_path.rglob("keys-*")]
 
 
 def test_a_driver_near_its_walltime_saves_and_submits_itself(slurm, serial):
-    driver = {"walltime": "00:00:30", "resubmit": 5}
+    """The clock is put forward once a point is stored, however long that takes on this machine."""
+    clock = 'date() { command date --date="$(cat ahead) seconds" "$@"; }'
+    driver = {"job_script_prologue": ["echo 0 >ahead", clock]}
     write_profile("site.toml", driver=driver, worker_extra_args=midway(STALL))
-    hoqst([*command("submit", "qubit", "site.toml"), "--overwrite"])
+    here([*command("submit", "qubit", "site.toml"), "--overwrite"])
+    until(lambda: Path("stalled").exists() and read_status(Path("out.zarr")).done)
+    Path("ahead").write_text("600")
+    processes = psutil.process_iter(["name", "cwd"])
+    (timer,) = (p for p in processes if p.info == {"name": "timeout", "cwd": str(Path.cwd())})
+    timer.send_signal(signal.SIGALRM)
     until(lambda: not queued())
     assert "Driver job 2 of at most 6" in driver_log()
+    assert "Driver job 3" not in driver_log()
     assert re.search(r"[123] computed in this run", driver_log())
-    xr.testing.assert_equal(numbers("out.zarr"), serial("qubit"))
+    xr.testing.assert_equal(numbers("out.zarr"), serial["qubit"])
 
 
 def test_a_cancelled_driver_takes_its_workers_along_and_stays_cancelled(slurm):
     write_profile("site.toml", jobs=2, worker_extra_args=midway(STALL))
-    job_id = hoqst(command("submit", "ensemble", "site.toml")).stdout.strip()
+    job_id = here(command("submit", "qubit", "site.toml")).stdout.strip()
     until(Path("stalled").exists)
     subprocess.run(["scancel", job_id], check=True)
     until(lambda: job_id not in queued())
@@ -231,9 +258,9 @@ def test_a_run_inside_one_allocation_submits_no_job(isolated_slurm, serial):
     assert jobs("--states=all").split() == [job_id]
     assert Path("finished").read_text().startswith("tls://127.0.0.1:")
     assert next(Path().rglob("workers.log")).read_text().count("Registered to") == 2
-    xr.testing.assert_equal(numbers("out.zarr"), serial("ensemble"))
+    xr.testing.assert_equal(numbers("out.zarr"), serial["ensemble"])
 
 
 def test_srun_outside_an_allocation_says_what_to_do(monkeypatch):
     monkeypatch.delenv("SLURM_JOB_CPUS_PER_NODE", raising=False)
-    assert "hoqst submit" in hoqst(command("run", "qubit", "srun"), status=2).stderr
+    assert "hoqst submit" in here(command("run", "qubit", "srun"), status=2).stderr
