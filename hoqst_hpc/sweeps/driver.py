@@ -15,6 +15,7 @@ from hoqst_hpc.clusters.pool import Pool, open_pool
 from hoqst_hpc.clusters.profiles import Profile, load_profile
 from hoqst_hpc.clusters.supervised import usable_cores
 from hoqst_hpc.errors import HoqstError, RunError, checked_integer
+from hoqst_hpc.progress import Progress
 from hoqst_hpc.store.claim import Claim, claimed, writing
 from hoqst_hpc.store.layout import Whole
 from hoqst_hpc.store.status import Summary, read_status
@@ -22,7 +23,6 @@ from hoqst_hpc.store.store import Store
 from hoqst_hpc.sweeps import limits
 from hoqst_hpc.sweeps.backlog import Backlog, Task
 from hoqst_hpc.sweeps.plan import Plan, make_plan
-from hoqst_hpc.sweeps.progress import Progress
 from hoqst_hpc.sweeps.resume import Resumption
 from hoqst_hpc.sweeps.study import Study
 from hoqst_hpc.sweeps.tasks import Recipe, Result, reason, run_units

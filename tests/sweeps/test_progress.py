@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from hoqst_hpc.sweeps import progress
+from hoqst_hpc import progress
 
 
 class Terminal(io.StringIO):

@@ -12,7 +12,10 @@ _FIRST_LOG_SECONDS, _LONGEST_LOG_SECONDS = 5.0, 120.0
 class Progress:
     """Shows how many of `total` points are finished, of which `stored` were at the start."""
 
-    def __init__(self, total: int, stored: int, *, shown: bool = True) -> None:
+    def __init__(
+        self, total: int, stored: int, *, shown: bool = True, unit: str = "points"
+    ) -> None:
+        self._unit = unit
         self._total, self._stored, self._shown = total, stored, shown
         notebook = type(sys.stderr).__module__.startswith("ipykernel")
         self._in_place = notebook or sys.stderr.isatty()
@@ -44,7 +47,7 @@ class Progress:
         elapsed = monotonic() - self._start
         share = (self._stored + finished) / self._total
         parts = [
-            f"{int(100 * share):3d}% {self._stored + int(finished):,}/{self._total:,} points",
+            f"{int(100 * share):3d}% {self._stored + int(finished):,}/{self._total:,} {self._unit}",
             f"{failed:,} failed" if failed else "",
             _clock(elapsed),
         ]
