@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from hoqst_hpc.baths.super_ohmic import SuperOhmic as SuperOhmic
     from hoqst_hpc.baths.timescales import timescales as timescales
     from hoqst_hpc.equations.validity import validity as validity
+    from hoqst_hpc.errors import HoqstError as HoqstError
     from hoqst_hpc.errors import HoqstWarning as HoqstWarning
     from hoqst_hpc.errors import InputError as InputError
     from hoqst_hpc.errors import RunError as RunError
@@ -69,6 +70,7 @@ _MODULES = {
     "SuperOhmic": "baths.super_ohmic",
     "timescales": "baths.timescales",
     "validity": "equations.validity",
+    "HoqstError": "errors",
     "HoqstWarning": "errors",
     "InputError": "errors",
     "RunError": "errors",
@@ -99,6 +101,8 @@ __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("hoqst-hpc")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -26,12 +26,14 @@ def partial_trace(rho: Any, keep: Sequence[int] | int, dims: Sequence[int] | Non
         split = _split(matrices, keep, dims, "keep")
         return np.einsum("...ikjk->...ij", split)
 
-    return _apply(reduce, rho, result_is_matrix=True)
+    return _apply("rho", reduce, rho, result_is_matrix=True)
 
 
 def purity(rho: Any) -> Any:
     """Return Tr ρ²."""
-    return _apply(lambda matrices: np.einsum("...ij,...ji->...", matrices, matrices).real, rho)
+    return _apply(
+        "purity", lambda matrices: np.einsum("...ij,...ji->...", matrices, matrices).real, rho
+    )
 
 
 def fidelity(rho: Any, other: Any) -> Any:
@@ -45,7 +47,7 @@ def fidelity(rho: Any, other: Any) -> Any:
 
     if isinstance(other, str):
         other = product_state(other, _operand(rho).shape[-1])
-    return _apply(overlap, rho, other)
+    return _apply("fidelity", overlap, rho, other)
 
 
 def negativity(rho: Any, part: Sequence[int] | int = 0, dims: Sequence[int] | None = None) -> Any:
@@ -55,7 +57,7 @@ def negativity(rho: Any, part: Sequence[int] | int = 0, dims: Sequence[int] | No
         transposed = _split(matrices, part, dims, "part").swapaxes(-4, -2).reshape(matrices.shape)
         return np.linalg.eigvalsh(-transposed).clip(0).sum(axis=-1)
 
-    return _apply(negative_weight, rho)
+    return _apply("negativity", negative_weight, rho)
 
 
 def _operand(state: Any) -> Any:
@@ -73,7 +75,7 @@ def _operand(state: Any) -> Any:
 
 
 def _apply(
-    function: Callable[..., np.ndarray], *states: Any, result_is_matrix: bool = False
+    name: str, function: Callable[..., np.ndarray], *states: Any, result_is_matrix: bool = False
 ) -> Any:
     def where_known(*stacks: np.ndarray) -> np.ndarray:
         # A point of a sweep that is not done reads as NaN, and stays so.
@@ -83,14 +85,18 @@ def _apply(
         )
         return result + unknown
 
-    return xr.apply_ufunc(
+    result = xr.apply_ufunc(
         where_known,
         *map(_operand, states),
         input_core_dims=[_MATRIX] * len(states),
         output_core_dims=[_MATRIX if result_is_matrix else []],
         exclude_dims=set(_MATRIX),
-        keep_attrs=False,
+        keep_attrs="override",
     )
+    if isinstance(result, xr.DataArray):
+        long_name = "density matrix" if result_is_matrix else name
+        return result.rename(name).assign_attrs(units="1", long_name=long_name)
+    return result
 
 
 def _split(matrices: np.ndarray, chosen: Any, dims: Sequence[int] | None, key: str) -> np.ndarray:

@@ -132,6 +132,14 @@ class Model:
         return tuple(segments)
 
 
+def checked_model(value: object) -> Model:
+    if not isinstance(value, Model):
+        raise InputError(
+            f"expected a Model, got {value!r:.80}. Build one with Model(...).", "model"
+        )
+    return value
+
+
 @contextlib.contextmanager
 def _key(key: str) -> Iterator[None]:
     try:
@@ -216,7 +224,7 @@ def _checked_schedule(schedule: Schedule | str | None, energy_unit: str) -> Sche
 def _dimension(qubits: int | None, initial: Any, hamiltonian: Any) -> int:
     if qubits is None:
         for value in _leaves(hamiltonian):
-            if is_matrix(value):
+            if is_matrix(value) and getattr(value, "ndim", 2) != 1:
                 return _length(value, "hamiltonian")
         if not isinstance(initial, str):
             return _length(initial, "initial")
@@ -256,5 +264,6 @@ def _describe(operator: Any) -> str:
     if is_matrix(operator):
         return "matrix"
     if isinstance(operator, list | tuple):
-        return "[" + ", ".join(map(_describe, operator)) + "]"
+        listed = ", ".join(map(_describe, operator))
+        return f"[{listed}]" if isinstance(operator, list) else f"({listed})"
     return "function" if callable(operator) else repr(operator)

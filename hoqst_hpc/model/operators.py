@@ -89,7 +89,10 @@ class Scope:
             return [term for part in value for term in self._summand(part)]
         if isinstance(value, tuple) and len(value) == 2:
             if is_matrix(value[0]):
-                raise InputError("a pair is (coefficient, operator), with the coefficient first.")
+                raise InputError(
+                    "a pair is (coefficient, operator), and the coefficient is not an array. For "
+                    "sampled values, write lambda t: np.interp(t, times, values)."
+                )
             factor = self.coefficient(value[0])
             return [(call("*", factor, rest), matrix) for rest, matrix in self._terms(value[1])]
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from hoqst_hpc.errors import InputError, checked_number
 from hoqst_hpc.model.formula import Call, Name
 from hoqst_hpc.model.matrices import dagger, dense
-from hoqst_hpc.model.model import Model
+from hoqst_hpc.model.model import Model, checked_model
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.stages import LOCAL_TIME
 from hoqst_hpc.model.time_matrix import TimeMatrix
@@ -29,7 +29,7 @@ def adiabatic_frame(model: Model) -> "AdiabaticFrame":
     >>> frame.initial.round(6) + 0
     array([1., 0.])
     """
-    if model.dimension > MAX_DIMENSION:
+    if checked_model(model).dimension > MAX_DIMENSION:
         raise InputError(
             f"the dimension is {model.dimension}, and the limit is {MAX_DIMENSION}. Solve the model "
             "as it is: the default method already takes adiabatic steps.",

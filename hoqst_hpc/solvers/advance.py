@@ -13,6 +13,7 @@ from hoqst_hpc.equations.lindblad import LindbladGenerator
 from hoqst_hpc.equations.one_sided import OneSidedGenerator
 from hoqst_hpc.errors import SolverError
 from hoqst_hpc.model.segment import Segment
+from hoqst_hpc.solvers import pace
 from hoqst_hpc.solvers.options import SCIPY_METHODS, Options
 from hoqst_hpc.solvers.steppers.base import flatten, unflatten
 from hoqst_hpc.solvers.steppers.collocation.stepper import Collocation
@@ -162,6 +163,7 @@ class _Run:
         """Run one of scipy's steppers from knot to knot."""
 
         def watch(time: float, vector: np.ndarray) -> float:
+            pace.reached(time)
             if self.observe:
                 self.observe(np.array([time]), unflatten(vector, (1, *self.states.shape)))
             return 1.0

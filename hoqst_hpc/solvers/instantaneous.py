@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from hoqst_hpc.equations.eigenbasis import Eigensolver
 from hoqst_hpc.errors import InputError, checked_integer, checked_number
 from hoqst_hpc.model.matrices import Matrix, dagger, dense
-from hoqst_hpc.model.model import ENERGY_UNITS, Model
+from hoqst_hpc.model.model import ENERGY_UNITS, Model, checked_model
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.solvers.eigenpairs import lowest_eigenpairs
@@ -44,6 +44,7 @@ def spectrum(
     """
     import xarray as xr
 
+    checked_model(model)
     most = model.dimension if model.dimension <= MAX_DENSE_DIMENSION else 256
     levels = min(model.dimension, 64) if levels is None else levels
     count = checked_integer(levels, "levels", minimum=1, maximum=most)
@@ -72,6 +73,7 @@ def minimum_gap(
     >>> round(minimum_gap(Model("(1 - s)*X0 + s*Z0", initial="0", stages=10)).gap, 6)
     1.414214
     """
+    checked_model(model)
     lower = checked_integer(lower, "lower", minimum=0, maximum=model.dimension - 2)
     upper = checked_integer(upper, "upper", minimum=lower + 1, maximum=model.dimension - 1)
     gap, time = min(
@@ -85,15 +87,15 @@ def minimum_gap(
 def gibbs_state(model: Model, temperature: float, t: float = 0.0) -> np.ndarray:
     """Return e^{−H(t)/T} / Z at `temperature` in mK; at zero, the mixture of the ground level."""
     temperature = checked_number(temperature, "temperature", minimum=0)
-    t = checked_number(t, "t", minimum=0, maximum=model.duration)
     refuse_large(model, "a Gibbs state")
+    t = checked_number(t, "t", minimum=0, maximum=model.duration)
     energies, vectors = np.linalg.eigh(dense(_hamiltonian(model, t)))
     weights = boltzmann_weights(energies, temperature, 1e-12 * np.abs(energies).max())
     return (vectors * weights) @ dagger(vectors)
 
 
 def refuse_large(model: Model, what: str) -> None:
-    if model.dimension > MAX_DENSE_DIMENSION:
+    if checked_model(model).dimension > MAX_DENSE_DIMENSION:
         raise InputError(
             f"{what} is a dense matrix, and the dimension {model.dimension:,} is past the limit of "
             f"{MAX_DENSE_DIMENSION}. Use fewer qubits.",

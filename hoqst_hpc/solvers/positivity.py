@@ -9,7 +9,8 @@ from hoqst_hpc.solvers.options import Options
 
 WATCHED_EQUATIONS = ("redfield", "one_sided_ame")
 _ADVICE = (
-    "The coupling is too strong for this equation; 'ame', 'cgme' and 'ule' stay positive. "
+    "This equation does not keep it positive, the less so the stronger the coupling; 'ame', "
+    "'cgme' and 'ule' do. "
     "Set positivity = 'ignore' to accept the result."
 )
 

@@ -11,7 +11,7 @@ from hoqst_hpc.baths.fluctuators import Fluctuators
 from hoqst_hpc.baths.lindblad import Lindblad
 from hoqst_hpc.equations.memory.limits import refuse_unusable, working_bytes
 from hoqst_hpc.errors import InputError
-from hoqst_hpc.model.model import Model
+from hoqst_hpc.model.model import Model, checked_model
 from hoqst_hpc.solvers.meters import Meter, make_meter
 from hoqst_hpc.solvers.options import (
     ADIABATIC_EQUATIONS,
@@ -43,8 +43,7 @@ class Problem:
     output: Output
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise InputError(f"expected a Model, got {self.model!r:.80}.", "model")
+        checked_model(self.model)
         self._check_noise()
         self._check_trajectories()
         self._check_method()

@@ -17,6 +17,7 @@ from hoqst_hpc.digest import digest
 from hoqst_hpc.errors import HoqstError
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.states import density_matrix
+from hoqst_hpc.solvers import pace
 from hoqst_hpc.solvers.measure import initial_state, measure_series
 from hoqst_hpc.solvers.positivity import PositivityMonitor
 from hoqst_hpc.solvers.problem import Problem
@@ -166,6 +167,7 @@ def _advance_stack(
                 point.monitor.record(model.starts[index] + local[within], lowest[within, row])
 
     longest = max((p.problem.model.segments[index] for p in points), key=lambda s: s.duration)
+    pace.count_from(problem.model.starts[index])
     watching = observe if points[0].monitor.active else None
     return restored(advance(longest, basis, times, problem.options, tolerance, watching))
 

@@ -11,6 +11,7 @@ from hoqst_hpc.equations.eigenbasis import Eigensolver
 from hoqst_hpc.errors import HoqstError, HoqstWarning, InputError, did_you_mean
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.solvers.options import Options, Output
+from hoqst_hpc.solvers.pace import showing_progress
 from hoqst_hpc.solvers.problem import Problem
 from hoqst_hpc.solvers.sharing import solve_together
 from hoqst_hpc.solvers.solution import to_dataset
@@ -45,6 +46,8 @@ def solve(
     keep_trajectories: int = 0,
 ) -> "xr.Dataset":
     """Solve dρ/dt = −i[H(t), ρ] + D(t) ρ for a model, with the dissipator D of an equation.
+
+    A solve that takes over ten seconds shows its progress on standard error.
 
     Args:
         model: what is simulated.
@@ -87,10 +90,12 @@ def solve(
         from hoqst_hpc.solvers.ensemble.batches import solve_ensemble
 
         began = time.perf_counter()
-        solution = solve_ensemble(problem)
+        with showing_progress(problem.options.trajectories, "trajectories"):
+            solution = solve_ensemble(problem)
         solution = dataclasses.replace(solution, seconds=time.perf_counter() - began)
     else:
-        (outcome,) = solve_together([problem])
+        with showing_progress(model.duration, "ns"):
+            (outcome,) = solve_together([problem])
         if isinstance(outcome, HoqstError):
             raise outcome
         solution = outcome

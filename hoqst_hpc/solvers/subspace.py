@@ -1,5 +1,6 @@
 """Solving within the lowest `levels` levels, piece by piece. No 2^N matrix is ever dense."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hoqst_hpc.model.matrices import dagger
+from hoqst_hpc.solvers import pace
 from hoqst_hpc.solvers.advance import advance
 from hoqst_hpc.solvers.measure import initial_kets, measure_kets
 from hoqst_hpc.solvers.pieces import Cutter, LowRank, Piece
@@ -81,10 +83,13 @@ class _Walk:
                 self.problem.model.starts[stage] + piece.start + times, states[:, 0]
             )
 
-        duration, options = piece.segment.duration, self.problem.options
+        duration = piece.segment.duration
+        # The user's eigensolver is for the Hamiltonian, not for its small projections.
+        options = dataclasses.replace(self.problem.options, eigensolver=None)
         before = LowRank(piece.basis, self.state.within(piece.basis))
         wanted = wanted.clip(0, duration)
         times = np.union1d(wanted, [duration])
+        pace.count_from(self.problem.model.starts[stage] + piece.start)
         watching = observe if self.monitor.active else None
         states = advance(
             piece.segment, before.inner[None], times, options, options.tolerance, watching

@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from hoqst_hpc.solvers import pace
 from hoqst_hpc.solvers.ensemble.cost import checked_work, spread, state_size
 from hoqst_hpc.solvers.ensemble.fields import (
     DECAY,
@@ -67,11 +68,12 @@ def solve_ensemble(problem: Problem) -> Solution:
     """Run a whole ensemble in this process."""
     ensemble_fields(problem)  # refuses what cannot be kept, before the work
     most, size, moments = problem.options.trajectories or 0, batch_size(problem), Moments()
-    if problem.options.target_stderr is None:
-        size = most
     while moments.count < most and not precise_enough(problem, moments):
         done = moments.count
         moments = moments.merge(run_batch(problem, "", done, min(size, most - done)))
+        pace.reached(moments.count, "trajectories")
+        if problem.options.target_stderr is None:
+            size = max(size, moments.count // 8)  # each call looks up the shared set-up anew
     return finish(problem, moments)
 
 

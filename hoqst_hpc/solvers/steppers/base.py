@@ -7,6 +7,7 @@ import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
 from hoqst_hpc.equations.generator import Generator
+from hoqst_hpc.solvers import pace
 
 
 class LinearStepper(OdeSolver):
@@ -31,6 +32,11 @@ class LinearStepper(OdeSolver):
         self.generator = generator
         self.shape = shape
         self.tolerance = tolerance
+
+    def step(self) -> str | None:
+        message = super().step()
+        pace.reached(self.t)
+        return message
 
     @property
     def states(self) -> np.ndarray:

@@ -117,7 +117,8 @@ class Collocation(LinearStepper):
             return True, None
         return False, (
             f"meeting the tolerance takes steps of {pace:.2g} ns, about {needed:.1g} of them; the "
-            f"limit is {MAX_STEPS:,}. Fast coherences under a non-secular equation cause this. "
+            f"limit is {MAX_STEPS:,}. Fast coherences under a non-secular equation cause this, "
+            "and so do rates far above the gaps. "
             "Use the equation 'ame', raise `tolerance`, or shorten the stage."
         )
 
@@ -153,7 +154,7 @@ class Collocation(LinearStepper):
                 states = step.at(times)
             else:
                 states = self._side_steps(step.start, before, times[times < step.stop], len(times))
-            states[times == step.stop] = step.end
+            states[times == step.start], states[times == step.stop] = before, step.end
             return states
 
         return Sampled(step.start, step.stop, sample)
