@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from typing import Any
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` when it is first called. One kernel cannot call another."""
 
     @functools.cache
@@ -34,4 +32,4 @@ def kernel(function: Function) -> Function:
                 cause = cause.__cause__
             raise cause from None
 
-    return cast(Function, call)
+    return call

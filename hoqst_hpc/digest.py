@@ -96,7 +96,8 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    used, codes = set(), [function.__code__]
+    used: set[str] = set()
+    codes = [function.__code__]
     while codes:
         code = codes.pop()
         used.update(code.co_names)

@@ -34,7 +34,7 @@ def _bind(operator: Operator, span: Span, hermitian: bool, scale: float) -> Time
     terms: list[tuple[Formula, Matrix]] = []
     for coefficient, matrix in operator.terms:
         factor = substitute(coefficient, variables)
-        if is_number(factor) and not np.isfinite(factor):
+        if isinstance(factor, float | complex) and not np.isfinite(factor):
             raise InputError(f"a coefficient is {factor}; check divisions and square roots.")
         if isinstance(matrix, MatrixFunction):
             parts = _expand(matrix, span, operator.dimension)

@@ -131,7 +131,7 @@ class _Parser:
     def product(self) -> tuple[Formula, _Unit]:
         first, (unit, power) = self.signed()
         factors = [first]
-        divisors = []
+        divisors: list[Formula] = []
         while symbol := self.take("*", "/"):
             factor, (other, other_power) = self.signed()
             (factors if symbol == "*" else divisors).append(factor)

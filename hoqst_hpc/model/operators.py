@@ -134,8 +134,8 @@ class Scope:
             letters = ("X", "Y", "Z", "Sp", "Sm")
             paulis = [f"{letter}{qubit}" for letter in letters for qubit in range(self.qubits or 0)]
             raise InputError(
-                f"{name!r} is not a parameter, a control, `t` or an operator (X0, Y0, Z0, Sp0, Sm0, "
-                f"X1, ...). {did_you_mean(name, [*self.parameters, *self.variables, *paulis])}"
+                f"{name!r} is not a parameter, a control, `t` or an operator (X0, Y0, Z0, Sp0, "
+                f"Sm0, ...). {did_you_mean(name, [*self.parameters, *self.variables, *paulis])}"
             )
 
 

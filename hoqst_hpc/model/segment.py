@@ -89,7 +89,7 @@ class Segment:
         return tuple(dict.fromkeys(f for operator in self.operators for f in operator.formulas))
 
     def just_inside(self, start: float, stop: float) -> tuple[float, float]:
-        """Return the times at which to read an interval's ends: a coefficient may jump at a knot."""
+        """Return when to read an interval's ends: a coefficient may jump at a knot."""
         margin = min(EDGE * self.duration, 1e-6 * (stop - start))
         return start + margin, stop - margin
 

@@ -31,8 +31,8 @@ def adiabatic_frame(model: Model) -> "AdiabaticFrame":
     """
     if checked_model(model).dimension > MAX_DIMENSION:
         raise InputError(
-            f"the dimension is {model.dimension}, and the limit is {MAX_DIMENSION}. Solve the model "
-            "as it is: the default method already takes adiabatic steps.",
+            f"the dimension is {model.dimension}, and the limit is {MAX_DIMENSION}. Solve the "
+            "model as it is: the default method already takes adiabatic steps.",
             "model",
         )
     return AdiabaticFrame(model)

@@ -106,7 +106,7 @@ def _convert_if_set(owner: object, key: str, check: Callable[..., object], **bou
 def _checked_times(times: Any, key: str) -> tuple[float, ...]:
     if isinstance(times, str) or not isinstance(times, Iterable):
         raise InputError(f"expected a list of times in ns, got {times!r:.80}.", key)
-    listed = times if isinstance(times, list | tuple) else np.atleast_1d(times)
+    listed = times if isinstance(times, list | tuple) else np.atleast_1d(np.asarray(times))
     if not 0 < len(listed) <= MAX_SAMPLES:
         raise InputError(f"got {len(listed):,} times; give 1 to {MAX_SAMPLES:,}.", key)
     checked = tuple(checked_number(time, key, minimum=0) for time in listed)

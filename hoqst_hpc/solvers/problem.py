@@ -21,18 +21,24 @@ from hoqst_hpc.solvers.options import (
     Output,
 )
 
-__all__ = ["Options", "Output", "Problem"]
-
 # The largest matrix that each kind of solve will evolve.
 MAX_DENSITY_DIMENSION = 1024
 MAX_EIGENBASIS_DIMENSION = 512
 MAX_OUTPUT_BYTES = 2**31
 
+_USABLE_BY = (
+    (Bath, (*ADIABATIC_EQUATIONS, *MEMORY_EQUATIONS)),
+    (Lindblad, ("lindblad", *ADIABATIC_EQUATIONS, *MEMORY_EQUATIONS)),
+    (Fluctuators, (*CLOSED_EQUATIONS, "lindblad", "ame", "redfield")),
+)
 _OBSERVABLE_NAME = re.compile(r"[^\W_][\w+\-]{0,99}")
 TAKEN_NAMES = frozenset(
-    "t tau rho row column bitstring lowest_eigenvalue first_negative_time lost_population "
-    "truncation_error tau_SB tau_B error_scale trajectories trajectory jumps jump jump_count "
-    "jump_time jump_operator jump_frequency solve_seconds".split()
+    {
+        *("t", "tau", "rho", "row", "column", "bitstring", "solve_seconds"),
+        *("lowest_eigenvalue", "first_negative_time", "lost_population", "truncation_error"),
+        *("tau_SB", "tau_B", "error_scale", "trajectories", "trajectory"),
+        *("jumps", "jump", "jump_count", "jump_time", "jump_operator", "jump_frequency"),
+    }
 )
 
 
@@ -105,9 +111,9 @@ class Problem:
         for name, meter in self.meters.items():
             if any(meter.sees_coherence(bit) for bit in bits):
                 return (
-                    f"{name} depends on a coherence of a polaron qubit, and is given in the polaron "
-                    "frame. In the laboratory that coherence is smaller by κ, which is 0 for an "
-                    "Ohmic bath."
+                    f"{name} depends on a coherence of a polaron qubit, and is given in the "
+                    "polaron frame. In the laboratory that coherence is smaller by κ, which is 0 "
+                    "for an Ohmic bath."
                 )
         return None
 
@@ -141,23 +147,13 @@ class Problem:
     def _check_noise(self) -> None:
         equation = self.options.equation
         for index, noise in enumerate(self.model.noise):
-            if isinstance(noise.bath, Bath) and equation in (*CLOSED_EQUATIONS, "lindblad"):
-                usable = (*ADIABATIC_EQUATIONS, *MEMORY_EQUATIONS)
-            elif isinstance(noise.bath, Lindblad) and equation in CLOSED_EQUATIONS:
-                usable = ("lindblad", *ADIABATIC_EQUATIONS, *MEMORY_EQUATIONS)
-            elif isinstance(noise.bath, Fluctuators) and equation in (
-                "one_sided_ame",
-                "cgme",
-                "ule",
-            ):
-                usable = ("schrodinger", "lindblad", "ame", "redfield")
-            else:
-                continue
-            raise InputError(
-                f"the equation {equation!r} cannot use {noise.bath!r}. Remove this noise, or set "
-                f"the equation to one of: {', '.join(usable)}.",
-                f"noise[{index}].bath",
-            )
+            usable = next(names for kind, names in _USABLE_BY if isinstance(noise.bath, kind))
+            if equation not in usable:
+                raise InputError(
+                    f"the equation {equation!r} cannot use {noise.bath!r}. Remove this noise, or "
+                    f"set the equation to one of: {', '.join(usable)}.",
+                    f"noise[{index}].bath",
+                )
         if isinstance(self.model.initial, str) and self.model.initial == "gibbs":
             _ = self.gibbs_temperature
 
@@ -174,10 +170,10 @@ class Problem:
                 if getattr(self.output, key):
                     raise InputError("this needs an ensemble; set `trajectories` too.", key)
         elif not noisy and equation not in ("ame", "lindblad"):
-            hybrid = equation in (*CLOSED_EQUATIONS, "redfield")
+            hybrid = ", add fluctuators," if equation in (*CLOSED_EQUATIONS, "redfield") else ""
             raise InputError(
                 f"the equation {equation!r} has no unravelling into trajectories. Remove "
-                f"`trajectories`{', add fluctuators,' if hybrid else ''} or use 'ame' or 'lindblad'.",
+                f"`trajectories`{hybrid} or use 'ame' or 'lindblad'.",
                 "trajectories",
             )
 
@@ -214,8 +210,9 @@ class Problem:
             limit = MAX_EIGENBASIS_DIMENSION // (2 if self.levels else 1)
         if size > limit:
             raise InputError(
-                f"{options.equation!r} on {size:,} levels needs about {self.memory_bytes / 1e9:,.1f}"
-                f" GB; the limit is {limit} levels. Use fewer qubits, or the AME with levels = 20.",
+                f"{options.equation!r} on {size:,} levels needs about "
+                f"{self.memory_bytes / 1e9:,.1f} GB; the limit is {limit} levels. Use fewer "
+                "qubits, or the AME with levels = 20.",
                 "levels" if self.levels else "qubits",
             )
 
@@ -230,8 +227,9 @@ class Problem:
         kept = size**2 if self.output.states or not (self._holds_only_kets or self.levels) else size
         if (total := 16 * kept * len(self.times)) > MAX_OUTPUT_BYTES:
             raise InputError(
-                f"{len(self.times):,} state(s) of dimension {size:,} take {total / 1e9:,.1f} GB; the "
-                f"limit is {MAX_OUTPUT_BYTES / 1e9:.1f} GB. Ask for observables, or for fewer times.",
+                f"{len(self.times):,} state(s) of dimension {size:,} take {total / 1e9:,.1f} GB; "
+                f"the limit is {MAX_OUTPUT_BYTES / 1e9:.1f} GB. Ask for observables, or for fewer "
+                "times.",
                 "states" if self.output.states else "samples",
             )
         for name in self.output.observables:

@@ -17,9 +17,6 @@ from hoqst_hpc.solvers.problem import Problem
 if TYPE_CHECKING:
     import xarray as xr
 
-# A truncated solve is expected to lose more than `tolerance`; this much deserves a warning.
-NOTABLE_LOSS = 1e-4
-
 
 @dataclass(frozen=True)
 class Field:
@@ -104,7 +101,7 @@ def complete(
 ) -> Solution:
     """Add what follows from the problem alone, and word the warnings that the values call for."""
     options = problem.options
-    values = {"t": problem.times, "lost_population": 0.0, "truncation_error": 0.0} | dict(values)
+    values = {"t": problem.times, "lost_population": 0.0, "truncation_error": 0.0, **values}
     for name in problem.meters.keys() | (values.keys() & {"rho"}):
         if not np.isfinite(values[name]).all():
             raise SolverError(f"{name} is not finite: the solution diverged. Weaken the coupling.")
@@ -128,12 +125,12 @@ def complete(
 
 def _truncation_warning(problem: Problem, values: Mapping[str, Any]) -> str | None:
     lost, leak = float(values["lost_population"]), float(values["truncation_error"])
-    if lost + leak <= max(NOTABLE_LOSS, problem.options.tolerance):
+    if lost + leak <= problem.options.tolerance:
         return None
     return (
         f"with {problem.levels} levels a population of {lost:.2g} was lost, and up to {leak:.2g} "
-        "more belongs in levels that are not kept. The results may be off by as much; raise "
-        "`levels` until they stop changing."
+        "more belongs in levels that are not kept. Populations of levels may be off by as much, "
+        "and coherences by its square root. Raise `levels` until the results stop changing."
     )
 
 

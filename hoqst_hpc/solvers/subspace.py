@@ -41,7 +41,7 @@ def evolve_truncated(problem: Problem, monitor: PositivityMonitor) -> dict[str, 
 
 
 def truncation(problem: Problem) -> Truncation:
-    """Return the pieces that suit the mean state without fluctuators, for trajectories to follow."""
+    """Return pieces for trajectories: those that suit the mean state without fluctuators."""
     walk = _Walk(problem, PositivityMonitor(problem.options))
     pieces: list[list[Piece]] = [[] for _ in problem.model.segments]
     for stage, piece, _ in walk:

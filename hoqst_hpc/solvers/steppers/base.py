@@ -16,6 +16,10 @@ class LinearStepper(OdeSolver):
     `tolerance` is the error allowed over the whole segment.
     """
 
+    t: float
+    t_bound: float
+    nfev: int
+
     def __init__(
         self,
         fun: Callable[..., np.ndarray],

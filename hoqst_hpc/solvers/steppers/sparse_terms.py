@@ -60,7 +60,7 @@ class SparseTerms:
 
     @functools.cached_property
     def phase_profile(self) -> tuple[np.ndarray, np.ndarray]:
-        """Times between which the coefficients are smooth, and a bound on the radians up to each."""
+        """Times between which all is smooth, and a bound on the radians turned up to each."""
         segment = self.segment
         edges = np.union1d(segment.knots, segment.table_rows)
         if len(edges) < 16 and not segment.is_constant:

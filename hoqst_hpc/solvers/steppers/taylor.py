@@ -1,9 +1,9 @@
 """Taylor series in compiled sparse arithmetic, for equations that need no eigenbasis.
 
 The equation is linear, so with polynomial coefficients each term of the solution's series follows
-from the ones before by one sparse product. Series of some forty terms cover about two periods of the
-fastest frequency, which takes four products a radian. They end when their terms are negligible, and
-they give the state at any time in between.
+from the ones before by one sparse product. Series of some forty terms cover about two periods of
+the fastest frequency, which takes four products a radian. They end when their terms are negligible,
+and they give the state at any time in between.
 """
 
 import math
@@ -93,7 +93,7 @@ class Taylor(LinearStepper):
                 + sizes[..., 1:3].max(axis=2, keepdims=True) * grid[-1] / lengths[:, None]
             )
             matters = (sizes * self.terms.norms[:, None] > self.allowed_error) & (sizes > noise)
-            powers = np.where(_ORDERS <= _degrees(matters)[..., None], series, 0) @ _TO_POWERS.T
+            powers = np.where(_degrees(matters)[..., None] >= _ORDERS, series, 0) @ _TO_POWERS.T
             # The n-th term is below e^growth / 2^n, with the growth out to twice the length.
             growth = np.abs(powers) @ (2.0 ** (_ORDERS + 1) / (_ORDERS + 1)) @ self.terms.norms
             rough = matters[..., -2:].any(axis=(1, 2)) | (growth > 3 * self.radians)

@@ -25,7 +25,7 @@ def fixed_point(
     before = np.inf
     for _ in range(_MAX_ITERATIONS):
         change = feedback(change)
-        size = np.linalg.norm(change)
+        size = float(np.linalg.norm(change))
         if not size < 0.3 * before:
             return solution + _gmres(feedback, change, size, tolerance)
         solution = solution + change
@@ -50,7 +50,7 @@ def _gmres(
         new = feedback(known[k].view(complex).reshape(residual.shape)).ravel().view(float)
         overlaps = known @ new
         new = overlaps @ known - new
-        length = np.linalg.norm(new)
+        length = float(np.linalg.norm(new))
         hessenberg[: k + 1, k], hessenberg[k + 1, k] = -overlaps, length
         hessenberg[k, k] += 1
         null[k + 1] = -(null[: k + 1] @ hessenberg[: k + 1, k]) / max(length, 1e-100)

@@ -20,22 +20,37 @@ from hoqst_hpc.solvers.steppers.collocation.nodes import along_nodes
 
 # Below this many decays in a half step, the dissipator is iterated on without being inverted.
 _STIFF = 0.1
+_SINGLE_PRECISION_FROM = 24  # levels; with fewer, converting costs more than it saves
 _LARGEST_AVERAGED = 16
 _LARGEST_SECULAR_AVERAGED = 6
 
 
 class _InFrame:
-    """The dissipator, per half step, acting on matrices (m, n, d, d) in a rotated basis."""
+    """The dissipator, per half step, acting on matrices (m, n, d, d) in a rotated basis.
 
-    def __init__(self, dissipator: Dissipator, rotation: np.ndarray, half: float) -> None:
-        self.dissipator = dissipator
-        self.rotation = rotation
-        self.adjoint = np.ascontiguousarray(dagger(rotation))
-        self.back = half * self.adjoint
+    Matrices with a norm below `small` are rotated in single precision, which is twice as fast.
+    """
+
+    def __init__(
+        self, dissipator: Dissipator, rotation: np.ndarray, half: float, small: float
+    ) -> None:
+        self.dissipator, self.rotation, self.half = dissipator, rotation, half
+        self.small = small if rotation.shape[-1] >= _SINGLE_PRECISION_FROM else 0.0
+        self._by_type: dict[type, tuple[np.ndarray, np.ndarray]] = {}
 
     def __call__(self, rhos: np.ndarray) -> np.ndarray:
-        half = self.back @ self.dissipator.half(self.rotation @ rhos @ self.adjoint) @ self.rotation
-        return half + dagger(half)
+        kind = np.complex64 if self.small and np.linalg.norm(rhos) < self.small else np.complex128
+        if kind not in self._by_type:
+            rotation = self.rotation.astype(kind, copy=False)
+            self._by_type[kind] = rotation, np.ascontiguousarray(dagger(rotation))
+        rotation, adjoint = self._by_type[kind]
+        inside = (rotation @ rhos.astype(kind, copy=False) @ adjoint).astype(complex, copy=False)
+        half = adjoint @ self.dissipator.half(inside).astype(kind, copy=False) @ rotation
+        half += dagger(half)
+        return np.multiply(half, self.half, dtype=complex)
+
+    def rotated(self, rotation: np.ndarray) -> "_InFrame":
+        return _InFrame(self.dissipator, rotation, self.half, self.small)
 
 
 class Relaxation:
@@ -49,10 +64,11 @@ class Relaxation:
     ) -> None:
         self.dissipator, self.frame, self.accuracy = dissipator, frame, accuracy
         self.nodes, self.half = frame.nodes, frame.drive.half
-        self.exact = _InFrame(dissipator, frame.in_eigenbasis(), self.half)
-        self.shares = np.abs(self.exact.rotation) ** 2
         decay = self.half * dissipator.decay()
         self.fastest_decay = np.abs(decay).max()
+        small = accuracy / (1e-6 * self.fastest_decay + 1e-30)
+        self.exact = _InFrame(dissipator, frame.in_eigenbasis(), self.half, small)
+        self.shares = np.abs(self.exact.rotation) ** 2
         self.decay = self._from_eigenbasis(decay)
         self.slow = self._slow_part(start)
         self.error = self._error_of(
@@ -115,7 +131,7 @@ class Relaxation:
     def _free_part(self, start: np.ndarray) -> np.ndarray:
         frame = self.frame
         size = np.linalg.norm(start)
-        if size * min(self.fastest_decay, 1) < 3 * self.accuracy:
+        if size * min(self.fastest_decay, 1) < self.accuracy:
             # Too small for anything but its own decay to matter.
             return start[:, None] * np.exp(-along_nodes(self.nodes.integral, self.decay))
         phases = np.exp(-1j * frame.phases)
@@ -123,7 +139,7 @@ class Relaxation:
             free, error, neglected = self._under_secular(start, phases)
         else:
             # Terms that turn too fast are sampled at random, which shows in the tail.
-            turned = _InFrame(self.dissipator, self.exact.rotation * phases[:, None], self.half)
+            turned = self.exact.rotated(self.exact.rotation * phases[:, None])
             (free, error), neglected = self._decaying(turned, start), 0.0
         # Averaging costs d³ times more than this did, so it must save as many steps.
         dimension = start.shape[-1]
@@ -131,7 +147,7 @@ class Relaxation:
         if self.dissipator.is_secular:
             largest, missed = _LARGEST_SECULAR_AVERAGED, neglected
         saves_steps = np.abs(frame.frequencies).max() > 8 + dimension**3 / 16
-        if dimension <= largest and saves_steps and missed > 20 * self.accuracy:
+        if dimension <= largest and saves_steps and missed > 5 * self.accuracy:
             return self._averaged(start, np.abs(free).max(axis=(0, 1)))
         self.error, self.neglected = self.error + error, neglected
         return free
@@ -151,7 +167,7 @@ class Relaxation:
     ) -> tuple[np.ndarray, float, float]:
         frame = self.frame
         rotation, dressing = frame.without_fast_dressing()
-        turned = _InFrame(self.dissipator, rotation * phases[:, None], self.half)
+        turned = self.exact.rotated(rotation * phases[:, None])
         # The dressing G makes the secular dissipator D slightly non-secular. To first order that
         # is a change of variable, 1 + [D, ∫G], and the second order is a small, steady rate.
         frequencies = np.where(frame.kinds == FAST, frame.frequencies, 1)
@@ -161,7 +177,7 @@ class Relaxation:
         spread = weights @ sizes
         steady = 2 * np.linalg.norm(weights @ spread + spread @ weights) * self.fastest_decay
         bound = 4 * self.fastest_decay * np.linalg.norm(np.abs(integral).max(axis=0) @ sizes)
-        if bound > 10 * self.accuracy:
+        if bound > 2.5 * self.accuracy:
             bound = np.linalg.norm(_change_of_variable(turned, integral, free)[:, [0, -1]])
         return free, error, float(steady + bound)
 

@@ -26,7 +26,7 @@ class Step:
         drive = Drive(generator.segment, start, stop, nodes)
         snapshot = generator.snapshot(drive.times, drive.hamiltonian.combine(drive.values))
         # The iterations' norms run over all nodes, and their errors add up from step to step.
-        accuracy = max(0.03 * allowed_error, 1e-14)
+        accuracy = max(0.12 * allowed_error, 1e-14)
         self.frame = frame = Frame(snapshot, drive, nodes, accuracy)
         into_frame = dagger(frame.middle @ frame.columns[0])
         self.slow: np.ndarray | None = None
