@@ -63,7 +63,9 @@ class SmoothBasis:
         vectors[first] *= peaks.conj() / np.abs(peaks)
         for step, stop in ((1, len(times)), (-1, -1)):
             for node in range(first + step, stop, step):
-                known = np.arange(node - step, first - step, -step)[:4]
+                # Where levels merge their eigenvectors are arbitrary, and must carry on smoothly.
+                history = 4 if counts[node] < counts[node - step] else 1
+                known = np.arange(node - step, first - step, -step)[:history]
                 expected = _extrapolated(times[known], vectors[known], times[node])
                 vectors[node] = _aligned(vectors[node], distinct[node], expected)
         return vectors

@@ -113,3 +113,12 @@ class RandomSystem:
             noise = {"couplings": self.couplings, "bath": self.bath}
         rho = np.outer(self.ket, self.ket.conj())
         return reference(equation, self.hamiltonian, rho, times, **noise, accuracy=accuracy)
+
+
+def chain(qubits, duration=100):
+    driver = " + ".join(f"X{i}" for i in range(qubits))
+    bonds = " + ".join(f"{(1, 0.5)[i % 2]}*Z{i}*Z{i + 1}" for i in range(qubits - 1))
+    noise = hq.Noise("Z", hq.Ohmic(1.2e-4, 4, 12), lamb_shift=False)
+    return hq.Model(
+        f"-a(s)*({driver}) - b(s)*({bonds})", "+" * qubits, duration, noise, schedule="dwave-two"
+    )

@@ -54,6 +54,7 @@ class Taylor(LinearStepper):
         self.radians = float(
             np.clip(math.log(self.allowed_error * math.sqrt(count) / 2e-16), 3, 13)
         )
+        self.fewest_terms = 2
         operations = 50 * terms.operations * self.shape[0]
         self.series_a_step = int(np.clip(_OPERATIONS_A_STEP / operations, 1, _SERIES_A_STEP))
 
@@ -112,7 +113,7 @@ class Taylor(LinearStepper):
         outputs = np.zeros((len(blocks), len(times), blocks[0].size), complex)
         for state, out in zip(ends, outputs, strict=True):
             polynomials = self.grid, self.powers, self.degrees
-            arguments = *self.terms.arrays, is_density, self.allowed_error
+            arguments = *self.terms.arrays, is_density, self.allowed_error, self.fewest_terms
             if not _sum_series(*polynomials, *arguments, state, times, out):
                 raise SolverError(
                     "a coefficient is singular, so that the state's series does not converge. "
@@ -142,6 +143,7 @@ def _sum_series(
     gain_values: np.ndarray,
     is_density: bool,
     allowed_error: float,
+    fewest_terms: int,
     state: np.ndarray,
     times: np.ndarray,
     outputs: np.ndarray,
@@ -168,7 +170,7 @@ def _sum_series(
                 for i in range(length):
                     out[i] += weight * term[i]
             # A coefficient's high powers can revive a series that seems to have ended.
-            if small >= 2 and order > degrees[piece].max() + 1:
+            if small >= 2 and order >= degrees[piece].max() + fewest_terms:
                 break
             if order == MAX_TERMS:
                 return False

@@ -12,7 +12,7 @@ from hoqst_hpc.equations.eigenbasis import bohr_frequencies
 from hoqst_hpc.equations.generator import Snapshot
 from hoqst_hpc.model.matrices import dagger
 from hoqst_hpc.solvers.steppers.collocation.drive import Drive
-from hoqst_hpc.solvers.steppers.collocation.elements import FAST, ElementSolver, classify
+from hoqst_hpc.solvers.steppers.collocation.elements import FAST, TURNING, ElementSolver, classify
 from hoqst_hpc.solvers.steppers.collocation.iteration import fixed_point, nearest_unitary
 from hoqst_hpc.solvers.steppers.collocation.nodes import Nodes, along_nodes
 
@@ -49,8 +49,9 @@ class Frame:
         self.energies += offset
 
         dressing = self._dressing(-1j * coupling, accuracy)
-        self._in_eigenbasis = gauge @ dressing
-        self.columns = basis @ dressing  # W, in the middle basis
+        self.start = self.middle @ basis[0] @ dressing[0]  # W(0)
+        self._in_eigenbasis = gauge @ dressing[1:]
+        self.columns = basis @ dressing[1:]  # W, in the middle basis
         self.phases = nodes.integral @ self.energies
 
     def _dressing(self, coupling: np.ndarray, accuracy: float) -> np.ndarray:
@@ -58,7 +59,13 @@ class Frame:
             return self.elements.solve(coupling @ guess, False)
 
         first = self.elements.solve(coupling[None], False)
-        return nearest_unitary(np.eye(len(self.kinds)) + fixed_point(feedback, first, accuracy)[0])
+        dressing = np.eye(len(self.kinds)) + fixed_point(feedback, first, accuracy)[0]
+        # The polynomial misses its initial value slightly, and it is from that value that its end
+        # is accurate. So the initial value goes along, ahead of the nodes.
+        turning = self.kinds == TURNING
+        slaved = coupling[0] @ dressing[0] / np.where(turning, 1j * self.frequencies[0], 1)
+        start = np.select([turning, self.kinds == FAST], [slaved, dressing[0]], np.eye(len(slaved)))
+        return nearest_unitary(np.concatenate([start[None], dressing]))
 
     def in_eigenbasis(self) -> np.ndarray:
         """Return W in each node's eigenbasis, with the rows in rising order of energy."""

@@ -28,7 +28,7 @@ class Step:
         # The iterations' norms run over all nodes, and their errors add up from step to step.
         accuracy = max(0.12 * allowed_error, 1e-14)
         self.frame = frame = Frame(snapshot, drive, nodes, accuracy)
-        into_frame = dagger(frame.middle @ frame.columns[0])
+        into_frame = dagger(frame.start)
         self.slow: np.ndarray | None = None
         own_error = own_interior_error = self.neglected = 0.0
         if states.ndim == 2:

@@ -1,0 +1,17 @@
+"""Fill numba's cache by solving a tiny model of each kind. `--all` includes the trajectories."""
+
+import sys
+import warnings
+
+import hoqst_hpc as hq
+
+ANNEAL = "-(1 - s)*X0 - s*Z0"
+bath = hq.Noise("Z", hq.Ohmic(1e-4, 4, 16))
+warnings.simplefilter("ignore", hq.HoqstWarning)
+hq.solve(hq.Model(ANNEAL, "+", 5), "schrodinger")
+hq.solve(hq.Model(ANNEAL, "+", 5, bath), "ame")
+hq.solve(hq.Model(ANNEAL + " + Y0", "+", 5, bath), "ame")
+if "--all" in sys.argv:
+    telegraph = hq.Noise("Z", hq.Fluctuators([0.01], [0.1]))
+    for noise, equation in ((bath, "ame"), ([bath, telegraph], "ame"), (telegraph, "redfield")):
+        hq.solve(hq.Model(ANNEAL, "+", 5, noise), equation, trajectories=1000, seed=0)
