@@ -70,8 +70,10 @@ def test_the_one_sided_ame_reports_negativity(ramp):
     lowest = np.linalg.eigvalsh(dense.rho)[:, 0]
     with pytest.warns(hq.HoqstWarning, match="turned negative"):
         result = hq.solve(model, "one_sided_ame")
-    assert result.lowest_eigenvalue == pytest.approx(lowest.min(), rel=0.1)
-    assert result.first_negative_time == pytest.approx(dense.t[np.argmax(lowest < -1e-5)], abs=0.02)
+    assert result.lowest_eigenvalue.item() == pytest.approx(lowest.min(), rel=0.1)
+    assert result.first_negative_time.item() == pytest.approx(
+        dense.t.values[np.argmax(lowest < -1e-5)], abs=0.002
+    )
     with pytest.raises(hq.SolverError, match="turned negative"):
         hq.solve(model, "one_sided_ame", positivity="stop")
 
