@@ -15,6 +15,7 @@ from hoqst_hpc.errors import SolverError
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.solvers import pace
 from hoqst_hpc.solvers.options import SCIPY_METHODS, Options
+from hoqst_hpc.solvers.problem import MAX_EIGENBASIS_DIMENSION
 from hoqst_hpc.solvers.steppers.base import flatten, unflatten
 from hoqst_hpc.solvers.steppers.collocation.stepper import Collocation
 from hoqst_hpc.solvers.steppers.exponential import exponentiate
@@ -26,7 +27,7 @@ Observer = Callable[[np.ndarray, np.ndarray], None]
 # Costs are counted in the multiplications of the Taylor kernel, about a nanosecond each.
 MAX_OPERATIONS = 1e14
 _MAX_GAIN_ENTRIES = 3e7
-_LARGEST_EIGENBASIS = 512
+_ALWAYS_EXPONENTIATED = 4  # levels; weighing the alternatives would take longer
 _FEWEST_COLLOCATION_STEPS = 40
 _WATCHED_FRACTIONS = np.concatenate([np.geomspace(1e-7, 0.03, 48), np.linspace(0.04, 1, 25)])
 
@@ -67,6 +68,10 @@ def advance(
         blocks = options.equation == "ame" and not segment.jumps
         exact = run.by_exponential() if size <= (64 if blocks else 16) else None
         return run.by_collocation() if exact is None else exact
+    if size <= _ALWAYS_EXPONENTIATED and options.method == "auto":
+        exact = run.by_exponential()
+        if exact is not None:
+            return exact
     terms = SparseTerms(segment, states.ndim == 3)
     return run.by_taylor(terms) if options.method == "taylor" else run.by_cheapest(terms)
 
@@ -98,7 +103,7 @@ class _Run:
                     return exact
         step = (5e5 + 8e3 * size**2 + 80 * size**3) * (1 + count * jumps / 2 + bool(jumps))
         steps = _FEWEST_COLLOCATION_STEPS + len(self.segment.knots)
-        if series < steps * step or size > _LARGEST_EIGENBASIS:
+        if series < steps * step or size > MAX_EIGENBASIS_DIMENSION:
             return self.by_taylor(terms)
         if series > MAX_OPERATIONS:
             return self.by_collocation()

@@ -48,12 +48,6 @@ def measure_kets(problem: Problem, index: int, kets: np.ndarray) -> dict[str, np
     return {name: meter.of_kets(time, kets) for name, meter in problem.meters.items()}
 
 
-def measure_densities(problem: Problem, index: int, rhos: np.ndarray) -> dict[str, np.ndarray]:
-    """Measure each matrix of the stack `rhos` at output time number `index`."""
-    time = problem.times[index]
-    return {name: meter.of_densities(time, rhos) for name, meter in problem.meters.items()}
-
-
 def measure_series(problem: Problem, states: np.ndarray) -> dict[str, np.ndarray]:
     """Measure one ket or density matrix for each output time, and keep them if asked."""
     values = {}

@@ -9,7 +9,7 @@ from hoqst_hpc.equations.eigenbasis import bohr_frequencies
 from hoqst_hpc.equations.generator import Generator
 from hoqst_hpc.model.matrices import dagger
 
-_EPSILON = np.finfo(float).eps
+_EPSILON = float(np.finfo(float).eps)
 # Up to this size one exponential of the whole is quicker than finding its blocks.
 _WHOLE_UP_TO = 16
 _LARGEST_BLOCK = 1024
@@ -93,8 +93,8 @@ def _of_block(
     if 4 * _EPSILON * norm * times[-1] > tolerance:
         return None
     out = np.empty((len(times), *vectors.shape), complex)
-    reached, gap = 0.0, -1.0
-    for index, time in enumerate(times):
+    reached, gap, step = 0.0, 0.0, np.eye(len(matrix))
+    for index, time in enumerate(times.tolist()):
         # Evenly spaced times differ in their last bits, and still share one exponential.
         if abs(time - reached - gap) > 4 * _EPSILON * time * (1 + index / 4):
             gap = time - reached
