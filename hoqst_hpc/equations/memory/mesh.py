@@ -95,9 +95,7 @@ def first_mesh(model: Model, features: Sequence[Features], tolerance: float) -> 
         density = _density(segment, model.duration, tolerance)
         # A long stretch is cut between its samples, so that each part has its own panel width.
         long = density.edges[1:][np.diff(density.edges) * density.values > 16]
-        cuts = _with(
-            segment.knots, np.concatenate([segment.table_rows, long])
-        )
+        cuts = _with(segment.knots, np.concatenate([segment.table_rows, long]))
         for feature in features:
             cuts = _with(cuts, _graded(knots - start, feature, density))
         pieces = np.ceil(np.diff(cuts) * density.highest(cuts)).clip(1)
