@@ -7,7 +7,7 @@ from support.local_reference import KINDS, RandomSystem, reference, word
 
 import hoqst_hpc as hq
 from hoqst_hpc.equations.generator import Generator
-from hoqst_hpc.solvers.advance import generator_for
+from hoqst_hpc.solvers import advance
 from hoqst_hpc.solvers.options import Options
 from hoqst_hpc.solvers.steppers.collocation.nodes import lobatto
 from hoqst_hpc.solvers.steppers.collocation.step import Step
@@ -106,7 +106,7 @@ def measured_order(error_at, longer, shorter):
 @pytest.mark.parametrize("equation", ["von_neumann", "ame"])
 def test_collocation_on_n_nodes_reaches_the_order_2n_minus_2(count, equation):
     system = RandomSystem("complex", 1, 0.4, eta=0.03, size=2)
-    generator = generator_for(system.model(equation).segments[0], Options(equation))
+    generator = advance.generator_for(system.model(equation).segments[0], Options(equation))
     exact = system.reference(equation, [0.4], accuracy=3e-14)[0]
 
     def error_at(length):
@@ -135,3 +135,20 @@ def test_a_taylor_series_of_n_terms_has_the_order_n(order, monkeypatch):
         return np.abs(stepper.states[0] - exact).max()
 
     assert measured_order(error_at, 1 / 16, 1 / 32) == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize("samples", [None, 40])
+def test_the_series_takes_over_where_collocation_runs_out_of_steps(samples, monkeypatch):
+    model = RandomSystem("narrow_crossing", 10, 1e4).model("schrodinger")
+    expected = hq.solve(model, "schrodinger", samples=samples, method="taylor").rho
+    starts, original = [], advance._Run.by_taylor
+
+    def by_taylor(run, terms):
+        starts.append(run.start)
+        return original(run, terms)
+
+    monkeypatch.setattr(advance, "_FEWEST_COLLOCATION_STEPS", 0)
+    monkeypatch.setattr(advance._Run, "by_taylor", by_taylor)
+    found = hq.solve(model, "schrodinger", samples=samples).rho
+    assert len(starts) == 1 and 0 < starts[0] < 1e4
+    np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
