@@ -105,7 +105,9 @@ def draw(series: dict[str, dict[int, float]], file: str) -> None:
         if points:
             style = "^" if "unfinished" in label else "o-"
             colour = "C1" if "QuTiP" in label else "C2" if "20" in label else "C0"
-            axes.semilogy(list(points), list(points.values()), style, color=colour, label=label)
+            axes.semilogy(
+                *zip(*sorted(points.items()), strict=True), style, color=colour, label=label
+            )
     axes.set(xlabel="qubits N", ylabel="run time (s)", title="Alternating-sectors chain, 100 ns")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
@@ -135,18 +137,7 @@ def main() -> None:
         return search()
 
     full, truncated, other, unfinished = {}, {}, {}, {}
-    print("| N | hoqst-hpc | QuTiP | ratio |\n|---|---|---|---|")
-    for qubits in (2, 3) if arguments.quick else (2, 3, 4, 5):
-        own, half_way = ours(qubits)
-        peer, finished = theirs(qubits, half_way, 60 if arguments.quick else arguments.limit)
-        full[qubits] = own.seconds
-        (other if finished else unfinished)[qubits] = peer.seconds
-        ratio = f"{'' if finished else 'over '}{peer.seconds / own.seconds:,.0f}"
-        print(f"| {qubits} | {own} | {peer} | {ratio} |", flush=True)
-
-    short, long = ours(4)[0], ours(4, 5000)[0]
-    print(f"\nN = 4: 5 µs takes {long}, {long.seconds / short.seconds:.2f} times 100 ns.\n")
-
+    # These come first, because a new process starts with its parent's peak of memory.
     print("| N | levels | time | memory | P_up + P_down | lost or in doubt |\n" + "|---" * 6 + "|")
     runs = (
         [(6, 20)]
@@ -159,6 +150,19 @@ def main() -> None:
         (truncated if levels else full)[qubits] = seconds
         cells = qubits, levels or "all", f"{seconds:.1f} s", f"{gigabytes:.2f} GB", f"{success:.7f}"
         print("| " + " | ".join(map(str, cells)) + f" | {doubt:.0e} |", flush=True)
+
+    print("\n| N | hoqst-hpc | QuTiP | ratio |\n|---|---|---|---|")
+    for qubits in (2, 3) if arguments.quick else (2, 3, 4, 5):
+        own, half_way = ours(qubits)
+        peer, finished = theirs(qubits, half_way, 60 if arguments.quick else arguments.limit)
+        full[qubits] = own.seconds
+        (other if finished else unfinished)[qubits] = peer.seconds
+        ratio = f"{'' if finished else 'over '}{peer.seconds / own.seconds:,.0f}"
+        print(f"| {qubits} | {own} | {peer} | {ratio} |", flush=True)
+
+    short, long = ours(4)[0], ours(4, 5000)[0]
+    print(f"\nN = 4: 5 µs takes {long}, {long.seconds / short.seconds:.2f} times 100 ns.")
+
     labels = "QuTiP", "QuTiP, unfinished", "hoqst-hpc, all levels", "hoqst-hpc, 20 levels"
     draw(dict(zip(labels, (other, unfinished, full, truncated), strict=True)), arguments.figure)
     return None

@@ -16,7 +16,8 @@ class Timing(NamedTuple):
 
     def __str__(self) -> str:
         setting = f", {self.setting}" if self.setting else ""
-        return f"{self.seconds:.3g} s (error {self.error:.0e}{setting})"
+        seconds = f"{self.seconds:,.0f}" if self.seconds > 100 else f"{self.seconds:.3g}"
+        return f"{seconds} s (error {self.error:.0e}{setting})"
 
 
 def timed(run: Callable[[], np.ndarray], reference: np.ndarray, setting: str = "") -> Timing:

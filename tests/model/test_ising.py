@@ -4,7 +4,6 @@ import pickle
 import dimod
 import numpy as np
 import pytest
-from hoqst_hpc.solvers.solve import solve
 from scipy.linalg import expm
 
 from hoqst_hpc.errors import InputError
@@ -12,6 +11,7 @@ from hoqst_hpc.model.anneal import anneal_stages
 from hoqst_hpc.model.ising import Ising
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.observables import Distribution
+from hoqst_hpc.solvers.solve import solve
 
 LABELS = [7, "q10", "q2", (0, 1), -1]
 

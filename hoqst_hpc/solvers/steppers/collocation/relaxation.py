@@ -178,7 +178,10 @@ class Relaxation:
         steady = 2 * np.linalg.norm(weights @ spread + spread @ weights) * self.fastest_decay
         bound = 4 * self.fastest_decay * np.linalg.norm(np.abs(integral).max(axis=0) @ sizes)
         if bound > 2.5 * self.accuracy:
-            bound = np.linalg.norm(_change_of_variable(turned, integral, free)[:, [0, -1]])
+            # The solution's own slope stands for D z.
+            slopes = np.einsum("en,mnab->meab", self.nodes.derivative[[0, -1]], free)
+            moved = turned(_commutator(integral, free))[:, [0, -1]]
+            bound = np.linalg.norm(moved - _commutator(integral[[0, -1]], slopes))
         return free, error, float(steady + bound)
 
     def _decaying(
@@ -204,9 +207,6 @@ class Relaxation:
         return free, self._error_of(free, start)
 
 
-def _change_of_variable(dissipator: _InFrame, integral: np.ndarray, z: np.ndarray) -> np.ndarray:
-    def commutator(x: np.ndarray) -> np.ndarray:
-        half = integral @ x
-        return half + dagger(half)
-
-    return dissipator(commutator(z)) - commutator(dissipator(z))
+def _commutator(anti_hermitian: np.ndarray, hermitian: np.ndarray) -> np.ndarray:
+    half = anti_hermitian @ hermitian
+    return half + dagger(half)
