@@ -165,7 +165,7 @@ def _needed(segment: Segment, times: np.ndarray, horizon: float, tolerance: floa
 
     def resolving(oscillating: np.ndarray, excess: np.ndarray | float) -> np.ndarray:
         # Over a panel of width h, e^{iωt} has Legendre coefficients below (e ω h / 4n)^n.
-        return oscillating * np.e / (4 * _DEGREE) * np.minimum(excess, 1e12) ** (1 / _DEGREE)
+        return oscillating * math.e / (4 * _DEGREE) * np.minimum(excess, 1e12) ** (1 / _DEGREE)
 
     noises = [(jump, 1.0) for jump in segment.jumps]
     noises += [(a, rate_within(c.bath, horizon)) for c in segment.channels for a in c.operators]
