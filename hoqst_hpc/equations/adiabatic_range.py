@@ -14,6 +14,7 @@ MAX_DIAGONALISED = 64
 # A gap counts if the system stays there for more than this share of τ_SB.
 _NOTABLE_STAY = 0.01
 _NOTABLE_COHERENCE = 0.05
+_NOTABLE_JOINING = 1e-6
 _GAP_SAMPLES = 17
 _MOST_PANELS = 64
 _GOLDEN = (5**0.5 - 1) / 2
@@ -73,15 +74,32 @@ def _narrow_places(segment: Segment) -> list[tuple[float, float]]:
     """Return the lowest gap of a pause or of each avoided crossing, and the time spent there."""
     gaps = np.diff(_levels(segment)[:, :2])[:, 0]
     if len(gaps) == 1:
-        return [(gaps[0], segment.duration)]
+        return [(gaps[0], segment.duration)] if _bath_joins_lowest(segment, 0.0) else []
     spacing = segment.duration / (len(gaps) - 1)
     places = []
     for index in 1 + np.flatnonzero((gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:])):
-        gap, slope = _crossing(segment, index * spacing, spacing)
+        time, gap, slope = _crossing(segment, index * spacing, spacing)
         # Levels that merge for good have dips too, from rounding and from a table's roughness.
-        if slope and 2 * gap < min(gaps[:index].max(), gaps[index + 1 :].max()):
+        is_dip = slope and 2 * gap < min(gaps[:index].max(), gaps[index + 1 :].max())
+        if is_dip and _bath_joins_lowest(segment, time):
             places.append((gap, min(math.pi * gap / slope, segment.duration)))
     return places
+
+
+def _bath_joins_lowest(segment: Segment, time: float) -> bool:
+    """Tell whether the secular approximation drops any term between the two lowest levels.
+
+    It drops none if no coupling joins them, directly or through a third level. The direct terms
+    of a polaron qubit's two couplings cancel.
+    """
+    vectors = np.linalg.eigh(segment.hamiltonian(time))[1]
+    for channel in segment.channels:
+        for coupling in channel.operators:
+            sizes = np.abs(dagger(vectors) @ coupling(time) @ vectors)
+            direct = 0 if channel.polaron else sizes[0, 1] ** 2
+            if direct + sizes[:, 0] @ sizes[:, 1] > _NOTABLE_JOINING * sizes.max() ** 2:
+                return True
+    return False
 
 
 def _superposed_start(model: Model, degenerate: float) -> list[tuple[float, float]]:
@@ -100,8 +118,8 @@ def _superposed_start(model: Model, degenerate: float) -> list[tuple[float, floa
     return [(gaps[apart[0]], spacing)] if coherence > _NOTABLE_COHERENCE else []
 
 
-def _crossing(segment: Segment, time: float, reach: float) -> tuple[float, float]:
-    """Return Δ and v of the gap √(Δ² + v²t²) whose minimum lies within `reach` of `time`."""
+def _crossing(segment: Segment, time: float, reach: float) -> tuple[float, float, float]:
+    """Return the time, Δ and v of a gap √(Δ² + v²t²) with its minimum within `reach` of `time`."""
     gap = slope = 0.0
     for _ in range(4):
         times = (time + reach * np.array([-1, 0, 1])).clip(0, segment.duration)
@@ -113,7 +131,7 @@ def _crossing(segment: Segment, time: float, reach: float) -> tuple[float, float
         slope = math.sqrt(curvature / 2) / reach
         time += reach * np.clip((before - after) / (2 * curvature), -1, 1)
         reach /= 4
-    return gap, slope
+    return min(max(time, 0.0), segment.duration), gap, slope
 
 
 @lru_cache(64)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
+import hoqst_hpc as hq
 from hoqst_hpc import (
     HoqstWarning,
     HybridOhmic,
@@ -162,3 +163,14 @@ def test_no_coupling_means_no_error():
 def test_an_unfit_equation_is_refused(equation, message):
     with pytest.raises(InputError, match=message):
         validity(qubit(), equation)
+
+
+def test_close_levels_that_no_coupling_joins_give_no_warning():
+    stages = [hq.Stage(1e4, {"g": (1, 1e-5)}), hq.Stage(1e4)]
+    bath = hq.Ohmic(1e-4, 4, 16)
+    apart, joined = (
+        hq.validity(hq.Model("g*Z0 + Z1", "01", stages, hq.Noise(coupling, bath)), "ame").warning
+        for coupling in ("X1", "X0")
+    )
+    assert apart is None
+    assert "secular approximation" in joined
