@@ -152,3 +152,16 @@ def test_the_series_takes_over_where_collocation_runs_out_of_steps(samples, monk
     found = hq.solve(model, "schrodinger", samples=samples).rho
     assert len(starts) == 1 and 0 < starts[0] < 1e4
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
+
+
+def test_one_step_is_right_where_only_the_outermost_levels_are_far_apart():
+    """Their mixing is then a product of near mixings, and must not be split off as fast."""
+    hamiltonian = "-a(s)*(X0 + X1 + X2) + b(s)*(Z0*Z1 + Z0 - Z2)"
+    noise = hq.Noise("Z", hq.Ohmic(1e-2, 4, 15))
+    stage = hq.Stage(0.3, {"s": (0.44, 0.37)})
+    model = hq.Model(hamiltonian, "0+1", stage, noise, schedule="dwave-two")
+    generator = advance.generator_for(model.segments[0], Options("ame"))
+    start = np.outer(model.initial, model.initial).astype(complex)[None]
+    step = Step(generator, 0, 0.3, start, lobatto(17), 1e-7)
+    exact = hq.solve(model, "ame", method="DOP853", tolerance=1e-9).rho.values
+    assert np.abs(step.end[0] - exact).max() < min(step.error, 5e-7)
