@@ -2,10 +2,11 @@
 
 import functools
 import hashlib
-import importlib.metadata
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+
+from hoqst_hpc.versions import version_of
 
 
 @functools.cache
@@ -17,9 +18,9 @@ def installation() -> dict[str, str]:
         if ".ipynb_checkpoints" not in source.parts[len(package.parts) :]:
             code.update(source.read_bytes().replace(b"\r\n", b"\n"))
     return {
-        "hoqst-hpc": f"{_version('hoqst-hpc')} (code {code.hexdigest()[:8]})",
+        "hoqst-hpc": f"{version_of('hoqst-hpc')} (code {code.hexdigest()[:8]})",
         "Python": "{}.{}".format(*sys.version_info),
-        **{name: _version(name) for name in ("distributed", "numpy", "scipy")},
+        **{name: version_of(name) for name in ("distributed", "numpy", "scipy")},
     }
 
 
@@ -36,10 +37,3 @@ def mismatch(driver: Mapping[str, str], worker: Mapping[str, str]) -> str | None
         f"The worker has another version: {'; '.join(differences)}. Give both the same "
         "installation, and do not change it during a run."
     )
-
-
-def _version(distribution: str) -> str:
-    try:
-        return importlib.metadata.version(distribution)
-    except importlib.metadata.PackageNotFoundError:
-        return "unknown"

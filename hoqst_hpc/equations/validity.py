@@ -16,6 +16,7 @@ from hoqst_hpc.equations.adiabatic_range import (
     unresolved_gap,
 )
 from hoqst_hpc.errors import InputError, checked_number, did_you_mean
+from hoqst_hpc.model.knots import subdivided
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
@@ -198,7 +199,7 @@ def _segment_norms(segment: Segment) -> list[list[float]]:
 
 def _largest_norm(operator: TimeMatrix, segment: Segment) -> float:
     knots = np.zeros(1) if operator.is_constant else segment.knots
-    times = np.interp(np.arange(8 * len(knots) - 7) / 8, np.arange(len(knots)), knots)
+    times = subdivided(knots, 8)
     coefficients = operator.coefficients(times)
     # The largest row sum bounds the norm of a Hermitian matrix, and equals it for a Pauli string.
     bounds = np.abs(coefficients) @ [abs(m).sum(axis=1).max() for m in operator.matrices]

@@ -58,6 +58,11 @@ def find_knots(formulas: tuple[Formula, ...], duration: float) -> np.ndarray:
     return _merged(np.sort(np.concatenate(found)), edges, judge)
 
 
+def subdivided(knots: np.ndarray, parts: int) -> np.ndarray:
+    """Return the knots with each panel between them cut into equal parts."""
+    return np.interp(np.arange(parts * (len(knots) - 1) + 1) / parts, np.arange(len(knots)), knots)
+
+
 def probe_times(formulas: Sequence[Formula], duration: float) -> np.ndarray:
     """Return times at which every feature of the formulas shows."""
     return _probe(formulas, duration)[0]

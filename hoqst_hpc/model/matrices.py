@@ -64,6 +64,12 @@ def largest_entry(matrix: Matrix) -> float:
     return float(np.abs(entries(matrix)).max(initial=0.0))
 
 
+def rough_norm(matrix: Matrix) -> float:
+    """Bound the spectral norm by the geometric mean of the largest column and row sums."""
+    sizes = abs(matrix)
+    return float(np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max()))
+
+
 def zeros(dimension: int) -> Matrix:
     shape = (dimension, dimension)
     return np.zeros(shape) if dimension <= DENSE_UP_TO else sparse.csr_array(shape)

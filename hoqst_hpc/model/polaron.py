@@ -33,7 +33,7 @@ def to_polaron_frame(segment: Segment) -> Segment:
             if bit in done:
                 raise InputError("two polaron baths act on one qubit; give it one.", "noise")
             flipping = functools.partial(_weighted, bit=bit, kept=0, lowering=1, raising=1)
-            _check_undressed(segment, others, flipping)
+            _check_undressed(segment, others, bit)
             tunnelling = segment.hamiltonian.transformed(flipping)
             if any(flips(matrix, other) for matrix in tunnelling.matrices for other in done):
                 raise InputError(
@@ -75,17 +75,15 @@ def flips(matrix: Matrix, bit: int) -> bool:
     return bool(largest_entry(_weighted(matrix, bit, kept=0, lowering=1, raising=1)))
 
 
-def _check_undressed(
-    segment: Segment, others: list[TimeMatrix], flipping: functools.partial
-) -> None:
+def _check_undressed(segment: Segment, others: list[TimeMatrix], bit: int) -> None:
     matrices = [matrix for operator in others for matrix in operator.matrices]
-    if any(largest_entry(flipping(matrix)) for matrix in matrices):
+    if any(flips(matrix, bit) for matrix in matrices):
         raise InputError(
             "another bath or fluctuator flips a polaron qubit, which the transform does not "
             "cover. Couple that qubit through Z alone, or set polaron = false.",
             "noise",
         )
-    if segment.pulse is not None and largest_entry(flipping(segment.pulse)):
+    if segment.pulse is not None and flips(segment.pulse, bit):
         raise InputError(
             "a pulse flips a polaron qubit and would leave its bath displaced, which the "
             "transform does not cover. Drive the qubit in the Hamiltonian, or set polaron = false.",

@@ -48,16 +48,15 @@ def advance(
     options: Options,
     tolerance: float,
     observe: Observer | None = None,
-    start: float = 0.0,
 ) -> np.ndarray:
     """Return the kets (m, d) or Hermitian matrices (m, d, d) at each of the rising local `times`.
 
     `observe` is shown the states at further times along the way.
     """
     states = np.ascontiguousarray(states, complex)
-    if times[-1] <= start:
+    if times[-1] <= 0:
         return np.repeat(states[None], len(times), axis=0)
-    run = _Run(generator_for(segment, options), start, states, times, tolerance, observe)
+    run = _Run(generator_for(segment, options), states, times, tolerance, observe)
     if options.method in SCIPY_METHODS:
         return run.by_scipy(options.method)
     if options.method == "collocation":
@@ -80,14 +79,13 @@ class _Run:
     def __init__(
         self,
         generator: Generator,
-        start: float,
         states: np.ndarray,
         times: np.ndarray,
         tolerance: float,
         observe: Observer | None,
     ) -> None:
         self.generator, self.segment = generator, generator.segment
-        self.start, self.states, self.times = start, states, times
+        self.start, self.states, self.times = 0.0, states, times
         self.tolerance, self.observe = tolerance, observe
 
     def by_cheapest(self, terms: SparseTerms) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from hoqst_hpc.equations.eigenbasis import Eigensolver
 from hoqst_hpc.errors import InputError, checked_integer, checked_number
+from hoqst_hpc.model.knots import subdivided
 from hoqst_hpc.model.matrices import Matrix, dagger, dense
 from hoqst_hpc.model.model import ENERGY_UNITS, Model, checked_model
 from hoqst_hpc.model.segment import Segment
@@ -130,7 +131,7 @@ def _dips(
     if segment.level_hamiltonian.is_constant:
         return [(gap(0.0), 0.0)]
     knots = segment.knots
-    times = np.interp(np.arange(6 * len(knots) - 5) / 6, np.arange(len(knots)), knots)
+    times = subdivided(knots, 6)
     times = np.union1d(times, np.linspace(0, segment.duration, _GAP_SAMPLES))
     gaps = np.array([np.inf, *map(gap, times), np.inf])
     found = list(zip(gaps[1:-1], times, strict=True))

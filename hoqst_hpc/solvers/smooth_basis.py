@@ -6,6 +6,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import linear_sum_assignment
 
 from hoqst_hpc.errors import SolverError
+from hoqst_hpc.model.knots import subdivided
 from hoqst_hpc.model.matrices import dagger
 from hoqst_hpc.model.segment import Segment
 
@@ -21,7 +22,7 @@ class SmoothBasis:
     def __init__(self, segment: Segment) -> None:
         self.hamiltonian, knots = segment.hamiltonian, segment.knots
         self.ends = segment.just_inside(0.0, segment.duration)
-        times = np.interp(np.arange(32 * len(knots) - 31) / 32, np.arange(len(knots)), knots)
+        times = subdivided(knots, 32)
         while True:
             self._spline = make_interp_spline(times, self._followed(times), k=5)
             middles = (times[1:] + times[:-1]) / 2

@@ -1,7 +1,5 @@
 """What a solve yields: its variables, known before it runs, and their values as a dataset."""
 
-import functools
-import importlib.metadata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,6 +11,7 @@ from hoqst_hpc.errors import SolverError
 from hoqst_hpc.model.observables import Distribution
 from hoqst_hpc.solvers.positivity import WATCHED_EQUATIONS, positivity_warning
 from hoqst_hpc.solvers.problem import Problem
+from hoqst_hpc.versions import version_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -161,15 +160,10 @@ def to_dataset(problem: Problem, solution: Solution) -> "xr.Dataset":
     attributes = {
         "equation": options.equation,
         "tolerance": options.tolerance,
-        "version": _version(),
+        "version": version_of("hoqst-hpc"),
     }
     if options.trajectories:
         attributes["seed"] = options.seed
     if solution.warnings:
         attributes["warnings"] = "\n".join(solution.warnings)
     return xr.Dataset(variables, coords, attributes)
-
-
-@functools.cache
-def _version() -> str:
-    return importlib.metadata.version("hoqst-hpc")

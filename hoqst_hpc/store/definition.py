@@ -3,8 +3,9 @@
 import hashlib
 import json
 from collections.abc import Collection, Iterator, Mapping
-from importlib import metadata
 from typing import Any
+
+from hoqst_hpc.versions import version_of
 
 # They decide how many trajectories an ensemble gets, not what each of them is.
 EFFORT = ("trajectories", "target_stderr")
@@ -29,7 +30,7 @@ def attributes(
         "workflow": json.dumps(definition, ensure_ascii=False),
         "fingerprint": hashlib.sha256(essence.encode()).hexdigest(),
         "seed": seed,
-        "versions": json.dumps({name: _version(name) for name in _PACKAGES}),
+        "versions": json.dumps({name: version_of(name) for name in _PACKAGES}),
     }
 
 
@@ -81,10 +82,3 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
 def _whole(value: Any) -> Any:
     """Write 4.0 as 4, so that the two have one fingerprint."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "unknown"

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from comparison import ising_chain
 from threadpoolctl import threadpool_limits
 
 from hoqst_hpc import Model, Noise, Ohmic, solve
@@ -34,8 +35,7 @@ def tutorial_qubit(duration: float, eta: float, lamb_shift: bool) -> Model:
 
 
 def chain(qubits: int, duration: float) -> Model:
-    driver = " + ".join(f"X{i}" for i in range(qubits))
-    bonds = " + ".join(f"{(1, 0.5)[i % 2]}*Z{i}*Z{i + 1}" for i in range(qubits - 1))
+    driver, bonds = ising_chain(qubits)
     noise = Noise("Z", Ohmic(1.2e-4, 4, 12))
     hamiltonian = f"-a(s)*({driver}) - b(s)*({bonds})"
     return Model(hamiltonian, "+" * qubits, duration, noise, schedule="dwave-two")

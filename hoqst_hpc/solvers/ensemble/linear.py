@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from hoqst_hpc.model.matrices import rough_norm
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.solvers.ensemble.polynomials import Piecewise, Sampler, fit
 
@@ -61,8 +62,7 @@ def norm_bound(matrix: Any) -> float:
     """Return the spectral norm of a small matrix, or a bound on that of a large one."""
     if matrix.shape[0] <= _EXACT_NORM_DIMENSION:
         return float(np.linalg.norm(matrix.toarray() if sparse.issparse(matrix) else matrix, 2))
-    sizes = abs(matrix)
-    return float(np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max()))
+    return rough_norm(matrix)
 
 
 def linear_system(

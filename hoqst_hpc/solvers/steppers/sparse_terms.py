@@ -6,7 +6,8 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from hoqst_hpc.model.matrices import Matrix, entries
+from hoqst_hpc.model.knots import subdivided
+from hoqst_hpc.model.matrices import Matrix, entries, rough_norm
 from hoqst_hpc.model.segment import Segment
 
 _PROBES = np.linspace(0.02, 0.98, 9)
@@ -40,8 +41,8 @@ class SparseTerms:
                 self.gains[index].append((left, right))
         self.drifts = [sum(parts[1:], parts[0]) if parts else None for parts in drifts]
         sides = 2 if is_density else 1
-        self.norms = np.array([sides * _norm(drift) for drift in self.drifts])
-        self.norms += [sum(_norm(a) * _norm(b) for a, b in pairs) for pairs in self.gains]
+        self.norms = np.array([0.0 if d is None else sides * rough_norm(d) for d in self.drifts])
+        self.norms += [sum(rough_norm(a) * rough_norm(b) for a, b in pairs) for pairs in self.gains]
         self.gain_entries = sum(_count(a) * _count(b) for p in self.gains for a, b in p)
         width = self.size if is_density else 1
         products = sum(_count(drift) + 4 * self.size for drift in self.drifts)
@@ -64,7 +65,7 @@ class SparseTerms:
         segment = self.segment
         edges = np.union1d(segment.knots, segment.table_rows)
         if len(edges) < 16 and not segment.is_constant:
-            edges = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
+            edges = subdivided(edges, 4)
         lengths = np.diff(edges)
         values = self.coefficients(edges[:-1, None] + lengths[:, None] * _PROBES)
         speeds = (np.abs(values) @ self.norms).max(axis=1)
@@ -117,10 +118,3 @@ def _entries(matrix: Matrix | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def _count(matrix: Matrix | None) -> int:
     return 0 if matrix is None else int(np.count_nonzero(entries(matrix)))
-
-
-def _norm(matrix: Matrix | None) -> float:
-    if matrix is None:
-        return 0.0
-    sizes = abs(matrix)
-    return float(np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max()))
