@@ -32,6 +32,7 @@ nav:
       - performance.md
   - Methods:
       - methods/collocation.md
+      - methods/tables.md
       - methods/memory.md
       - methods/trajectories.md
       - methods/truncation.md
