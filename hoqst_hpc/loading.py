@@ -11,6 +11,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+_FROZEN_BY_PYTHON = 1000  # some versions freeze a few hundred objects of their own
+
 
 class _ThreadState(threading.local):
     loaded_seconds = 0.0
@@ -47,10 +49,19 @@ def loading() -> Iterator[None]:
         if collects:
             try:
                 if gc.get_count()[0] > gc.get_threshold()[0] > 0:
-                    gc.collect(1)  # one pass over the new objects, and off the clock
+                    _make_old()
             finally:
                 gc.enable()
         _state.loaded_seconds += time.perf_counter() - began
+
+
+def _make_old() -> None:
+    """Put the new objects in the oldest generation, which the collector seldom visits."""
+    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
+        gc.collect(1)  # the program has frozen objects, and they must stay so
+    else:
+        gc.freeze()
+        gc.unfreeze()  # in no time, where a collection would add a tenth to the imports
 
 
 @contextlib.contextmanager

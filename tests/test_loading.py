@@ -5,6 +5,7 @@ import importlib
 import sys
 import time
 import warnings
+import weakref
 from importlib.machinery import SourceFileLoader
 
 import pytest
@@ -40,6 +41,27 @@ def test_only_imports_inside_stop_the_clock_and_modules_keep_their_loader(slow):
     del sys.modules[slow]
     importlib.import_module(slow)
     assert loading.work_clock() - began > HOUR
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_what_was_loaded_is_old_but_can_be_collected(frozen):
+    class Ring:
+        pass
+
+    if frozen:
+        gc.freeze()
+    try:
+        before = gc.get_freeze_count()
+        with loading.loading():
+            kept = [Ring() for _ in range(2 * gc.get_threshold()[0])]
+            kept[0].itself, ring = kept[0], weakref.ref(kept[0])
+        assert gc.get_count()[0] < gc.get_threshold()[0]
+        assert (gc.get_freeze_count() > max(before / 2, 1000)) == frozen
+    finally:
+        gc.unfreeze()
+    del kept
+    gc.collect()
+    assert ring() is None
 
 
 @pytest.mark.parametrize("options", [{}, {"levels": 2}, {"trajectories": 4}])
