@@ -30,6 +30,14 @@ def total(values):
 @kernel
 def allocating(count):
     return np.empty(count)
+
+@kernel
+def product(left, right):
+    return left @ right
+
+@kernel
+def hashed(text):
+    return hash(text)
 """
 
 
@@ -130,3 +138,25 @@ def test_two_kinds_of_cpu_that_fill_one_cache_at_once_keep_their_own_code(source
     first.write_bytes(contents[1])
     second.write_bytes(contents[0])
     assert call_anew(source) == (6, True)
+
+
+def test_cached_code_loads_the_compiler_only_for_a_symbol_that_it_provides(source):
+    program = """
+import sys, numpy, loops
+try:
+    print(loops.product(numpy.ones(2), numpy.ones(2)) == 2)
+    loops.product(numpy.ones(2), numpy.ones(3))
+except ValueError as error:
+    print("sizes" in str(error), "numba.np.arraymath" in sys.modules)
+print(loops.hashed("aaa") == hash("aaa"), "numba.np.arraymath" in sys.modules)
+if sys.argv[1:]:
+    print(loops.allocating(3).size)
+"""
+    variables = os.environ | {"PYTHONPATH": str(Path(hoqst_hpc.__file__).parents[1])}
+
+    def run(*arguments):
+        command = [sys.executable, "-c", program, *arguments]
+        return subprocess.check_output(command, cwd=source.parent, env=variables, text=True).split()
+
+    assert run() == ["True"] * 5
+    assert run("and compile another") == ["True", "True", "False", "True", "True", "3"]
