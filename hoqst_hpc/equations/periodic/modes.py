@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from hoqst_hpc.errors import SolverError
 from hoqst_hpc.model.period import first_period, formulas_of
@@ -46,7 +46,7 @@ class FloquetModes:
                     "many oscillations. Use fewer levels or a rotating frame."
                 )
         # Unlike an eigensolver's, Schur's vectors are orthogonal within a degenerate level too.
-        triangle, self.at_start = linalg.schur(steps[-1].end, "complex")
+        triangle, self.at_start = scipy.linalg.schur(steps[-1].end, "complex")
         self.quasienergies = -np.angle(triangle.diagonal()) / period
         edges = np.array([0.0, *(step.right for step in steps)])
         self.states = Piecewise(edges, np.array([step.values for step in steps]) @ self.at_start)
