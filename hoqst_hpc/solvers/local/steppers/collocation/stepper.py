@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DenseOutput
 
 from hoqst_hpc.equations.local.generator import STEP_NODES
 from hoqst_hpc.errors import SolverError
@@ -170,7 +169,7 @@ class Collocation(LinearOdeSolver):
                     "spectrum is singular or noisy there. Smooth it, or raise `tolerance`."
                 )
 
-    def _dense_output_impl(self) -> DenseOutput:
+    def _dense_output_impl(self) -> Sampled:
         step, before = self.last, self.states_before
 
         def sample(times: np.ndarray) -> np.ndarray:
