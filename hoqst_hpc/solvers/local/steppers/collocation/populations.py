@@ -1,9 +1,9 @@
 """The rate equation of the populations over one step, solved at all nodes at once."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from hoqst_hpc.numerics.rules import LobattoRule
+from hoqst_hpc.numerics.scipy_parts import lapack
 from hoqst_hpc.solvers.local.steppers.work import spend
 
 _ALWAYS_WHOLE = 12  # levels; choosing among fewer costs more than it saves
