@@ -60,6 +60,34 @@ def filled(typing: Any, number: Any) -> Any:
     return _TYPE(types.float64), emit
 
 
+def _shuffled(builder: Any, first: Any, second: Any, places: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    return builder.shuffle_vector(first, second, mask)
+
+
+@_intrinsic
+def times_i(typing: Any, lanes: Any) -> Any:
+    """Multiply by i the complex numbers whose parts stand side by side in the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        places = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
+        return _shuffled(builder, values[0], builder.fneg(values[0]), places)
+
+    return _TYPE(_TYPE), emit
+
+
+@_intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (sums,), width = values, LANES
+        while width := width // 2:
+            halves = ([*range(first, first + width)] for first in (0, width))
+            sums = builder.fadd(*(_shuffled(builder, sums, sums, half) for half in halves))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float64(_TYPE), emit
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @_intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
