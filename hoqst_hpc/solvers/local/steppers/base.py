@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.integrate
-from scipy.integrate import DenseOutput, OdeSolver
 
 from hoqst_hpc.equations.local.generator import Generator
 from hoqst_hpc.errors import SolverError
+from hoqst_hpc.numerics import scipy_parts
 from hoqst_hpc.solvers import progress
 from hoqst_hpc.solvers.local.steppers.interface import InitialValueProblem
 from hoqst_hpc.solvers.local.steppers.unseen.survey import knots_for_baths
 from hoqst_hpc.solvers.local.steppers.work import spend
+
+OdeSolver: Any = scipy_parts.integrate.OdeSolver
+DenseOutput: Any = scipy_parts.integrate.DenseOutput
 
 
 class LinearOdeSolver(OdeSolver):
@@ -92,6 +94,7 @@ def integrate_between_knots(problem: InitialValueProblem, method: str) -> None:
     # Where no rate is felt yet, scipy's steps would grow until they passed over a bath's line.
     sweeps_baths = generator.of_baths is not None and not segment.is_constant
     knots = knots_for_baths(generator, problem.tolerance) if sweeps_baths else segment.knots
+    solver_class = getattr(scipy_parts.integrate, method)
 
     def derivative(time: float, vector: np.ndarray) -> np.ndarray:
         return flatten(generator.derivative(min(max(time, first), last), unflatten(vector, shape)))
@@ -99,7 +102,7 @@ def integrate_between_knots(problem: InitialValueProblem, method: str) -> None:
     for stop in [*knots[(knots > problem.start) & (knots < end)], end]:
         first, last = segment.just_inside(problem.start, stop)
         span = problem.start, flatten(problem.states), stop
-        solver = getattr(scipy.integrate, method)(derivative, *span, rtol=allowed, atol=allowed)
+        solver = solver_class(derivative, *span, rtol=allowed, atol=allowed)
         while solver.status == "running":
             before = solver.nfev
             _step(problem, solver)

@@ -10,7 +10,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DenseOutput
 
 from hoqst_hpc.errors import SolverError
 from hoqst_hpc.numerics.compiled import kernel, subroutine
@@ -73,7 +72,7 @@ class Taylor(LinearOdeSolver):
         self.series_a_step = min(math.ceil(1.25 * self.series_a_step), self.most_series)
         return True, None
 
-    def _dense_output_impl(self) -> DenseOutput:
+    def _dense_output_impl(self) -> Sampled:
         def sample(times: np.ndarray) -> np.ndarray:
             return self.outputs if np.array_equal(times, self.known) else self._run(times)[1]
 
