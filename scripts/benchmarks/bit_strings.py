@@ -30,21 +30,27 @@ def spin_glass(qubits: int) -> hq.Ising:
     return hq.Ising(fields, {pair: random.normal(0, 0.5 / qubits**0.5) for pair in pairs})
 
 
-# The problem, its qubits, the s at which the anneal turns, the ns each way, and the tolerance.
+SMOOTH = hq.Schedule.builtin("dwave-two")
+# At a tight tolerance a table needs a step for every row or two, wherever the qubits flip.
+GRID = np.linspace(0, 1, 1001)
+TABLE = hq.Schedule.from_table(GRID, SMOOTH.a(GRID), SMOOTH.b(GRID))
+
+# The problem, its qubits, the s at which the anneal turns, the ns each way, tolerance and schedule.
 ROWS = {
-    "ferromagnet_10": (ferromagnet, 10, 0.4, 1000, 1e-6),
-    "ferromagnet_16": (ferromagnet, 16, 0.4, 1000, 1e-4),
-    "spin_glass_16": (spin_glass, 16, 0.4, 1000, 1e-4),
-    "spin_glass_20": (spin_glass, 20, 0.55, 10, 1e-3),
+    "ferromagnet_10": (ferromagnet, 10, 0.4, 1000, 1e-6, SMOOTH),
+    "ferromagnet_16": (ferromagnet, 16, 0.4, 1000, 1e-4, SMOOTH),
+    "ferromagnet_16_table": (ferromagnet, 16, 0.36, 1000, 1e-6, TABLE),
+    "spin_glass_16": (spin_glass, 16, 0.4, 1000, 1e-4, SMOOTH),
+    "spin_glass_20": (spin_glass, 20, 0.55, 10, 1e-3, SMOOTH),
 }
 
 
 def run(name: str) -> None:
-    make, qubits, turn, duration, tolerance = ROWS[name]
+    make, qubits, turn, duration, tolerance, schedule = ROWS[name]
     began = time.process_time()
     stages = [hq.Stage(duration, {"s": (1, turn)}), hq.Stage(duration, {"s": (turn, 1)})]
     start = "0" * (qubits - 5) + "1" * 5
-    model = hq.Model(make(qubits).hamiltonian, start, stages, NOISE, schedule="dwave-two")
+    model = hq.Model(make(qubits).hamiltonian, start, stages, NOISE, schedule=schedule)
     built = time.process_time()
     spin = hq.solve(model, "pauli", {"Z": "Z0"}, tolerance=tolerance).Z.item()
     solved = time.process_time()

@@ -15,7 +15,7 @@ from hoqst_hpc.model.knots import subdivided
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.numerics.rules import GaussRule
 from hoqst_hpc.solvers.populations.bit_strings.kernels import NODES
-from hoqst_hpc.solvers.populations.bit_strings.rates import FlipRates
+from hoqst_hpc.solvers.populations.bit_strings.rates import FlipRates, over_states
 
 MAX_STEPS = 200_000
 _SHORTEST = 1e-15  # of the time reached: a shorter step would not advance it
@@ -128,13 +128,13 @@ class RadauSteps:
         """Return the step if it is good, and its length over the longest that would be."""
         length = stop - start
         survey = _Survey(segment, rates, start, stop)
-        if (swept := rates.sweep(survey.fine)) > 1:
+        if (swept := rates.sweep(survey.fine, _SAFETY / _MOST_GROWTH)) > 1:
             return None, swept
         guess = np.zeros((len(state), NODES))
         if last and (ratio := length / (last.stop - last.start)) <= 2 * _MOST_GROWTH:
             guess = last.at_fractions(1 + ratio * _NODES) - state[:, None]
         source = rates.flow(survey.at_nodes, state[:, None] + guess)
-        source -= guess @ _DERIVATIVE.T / length
+        source -= guess @ (_DERIVATIVE.T / length)
         share = self._share(length)
         allowed = _LINEAR_SOLVE * max(share * self.tolerance, _ROUNDING) / length
         correction = rates.solve(_DERIVATIVE / length, source, allowed)
@@ -156,17 +156,17 @@ class RadauSteps:
         nodes. Two are read at a node, with the controls moved by what the nodes do not see.
         """
         length = step.stop - step.start
-        node = int(np.abs(step.changes @ _DERIVATIVE.T).sum(axis=0).argmax())
+        node = int(over_states(np.abs(step.changes @ _DERIVATIVE.T)).argmax())
         fractions = np.append(_PROBES, _NODES[[node, node]])
         controls = np.vstack([survey.at_probes, survey.at_nodes[node] + survey.unseen])
         defects = rates.flow(controls, step.at_fractions(fractions))
-        defects -= step.changes @ _slopes(fractions).T / length
+        defects -= step.changes @ (_slopes(fractions).T / length)
         smooth = min(_INSIDE_A_STEP, share / _INHERITED)
         shares = np.array([smooth, smooth, _INSIDE_A_STEP, share])
         defects /= np.maximum(shares * self.tolerance, _ROUNDING)
         damping = np.diag(1 / (_ACTING_TIMES * length))
         errors = rates.solve(damping, defects, _ESTIMATE_ACCURACY / length)
-        return np.full(NODES, np.inf) if errors is None else np.abs(errors).sum(axis=0)
+        return np.full(NODES, np.inf) if errors is None else over_states(np.abs(errors))
 
 
 class _Survey:

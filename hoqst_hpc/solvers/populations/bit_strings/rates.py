@@ -5,10 +5,10 @@ the states can be eliminated from a linear system exactly.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import linalg
 
 from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.model.formula import Formula
@@ -16,17 +16,25 @@ from hoqst_hpc.model.polaron import flipped_bits
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.solvers.populations.bit_strings import kernels
-from hoqst_hpc.solvers.populations.bit_strings.kernels import NODES
-from hoqst_hpc.solvers.populations.bit_strings.spectra import polynomials, reaches
+from hoqst_hpc.solvers.populations.bit_strings.iteration import bicgstab
+from hoqst_hpc.solvers.populations.bit_strings.kernels import BLOCK, NODES
+from hoqst_hpc.solvers.populations.bit_strings.spectra import guided_table, reaches
 
 # BiCGSTAB starts afresh from the true residual this often. Beyond that a shorter step is cheaper.
-_ITERATIONS, _MAX_RESTARTS = 200, 8
+_MAX_RESTARTS = 8
 _MOST_GAIN = 1e-6  # of one pass: its own residual drifts from the true one by rounding
+_MARGIN = 0.9  # its own residual also lacks what is imposed on the total
+_GUIDE_CELLS = 4096
 
 
 def parity_order(dimension: int) -> np.ndarray:
     """Return the bit strings with an even number of ones, and then the others."""
     return np.argsort(np.bitwise_count(np.arange(dimension)) & 1, kind="stable")
+
+
+def over_states(values: np.ndarray) -> np.ndarray:
+    """Return the sum at each node. numpy's `sum` is ten times slower along this axis."""
+    return np.einsum("sn->n", values.reshape(-1, NODES))
 
 
 @dataclass(frozen=True)
@@ -64,11 +72,17 @@ class FlipRates:
             )
             for (bit, bath), terms in found.items()
         ]
-        self._rates = np.zeros((len(bits), len(order), NODES))
-        self._flat = self._rates.reshape(len(bits), len(order) * NODES)
-        self._loss = np.zeros((len(order), NODES))
-        self._outflow = np.zeros((len(order) // 2, NODES))  # of the even states
-        self._inverses = np.zeros((len(order), NODES, NODES))
+        states, half = np.arange(len(order)), len(order) // 2
+        self._largest_differences = [
+            (self.diagonals[states ^ mask] - self.diagonals).max(axis=0) for mask in self.masks
+        ]
+        block = min(BLOCK, half)
+        self._rates = _aligned_zeros(len(order) // block, len(bits), block, NODES)
+        self._into_even, self._into_odd = np.split(self._rates, 2)
+        self._loss = _aligned_zeros(len(order), NODES)
+        self._outflow = np.zeros((half, NODES))  # of the even states
+        self._inverses = _aligned_zeros(2, half, NODES, NODES)
+        self._halves = _aligned_zeros(2, half * NODES)
 
     def controls(self, times: np.ndarray) -> np.ndarray:
         """Return the controls, as (time, control)."""
@@ -77,32 +91,37 @@ class FlipRates:
         products = [values[first].conj() * values[second] for first, second in self.pairs]
         return np.column_stack([self.hamiltonian.coefficients(times), *products])
 
-    def sweep(self, controls: np.ndarray) -> float:
-        """Return how far the frequencies move over these controls; 1 is as far as is safe."""
+    def sweep(self, controls: np.ndarray, harmless: float) -> float:
+        """Return how far the frequencies move over these controls; 1 is as far as is safe.
+
+        A result below `harmless` may be only an upper bound.
+        """
         coefficients = controls[:, : self.diagonals.shape[1]].real
         low, high = coefficients.min(axis=0), coefficients.max(axis=0)
-        box = self.diagonals, (high + low) / 2, (high - low) / 2
-        moving = [flip for flip in self.flips if flip.bath and (high > low).any()]
-        return max(
-            (kernels.largest_sweep(self.masks[f.index], *box, *reaches(f.bath)) for f in moving),
-            default=0.0,
-        )
+        middle, radius, worst = (high + low) / 2, (high - low) / 2, 0.0
+        for flip in self.flips:
+            if flip.bath is not None:
+                edges, reach = reaches(flip.bath)
+                swept = self._largest_differences[flip.index] @ radius / reach.min()
+                if swept >= harmless:
+                    box = self.diagonals, middle, radius
+                    swept = kernels.largest_sweep(self.masks[flip.index], *box, edges, reach)
+                worst = max(worst, swept)
+        return worst
 
     def flow(self, controls: np.ndarray, populations: np.ndarray) -> np.ndarray:
         """Set W from the controls (node, control), and return W p for p as (state, node)."""
         energies = self.diagonals @ controls[:, : self.diagonals.shape[1]].real.T
-        self._rates.fill(0.0)
+        flow, begun = np.zeros(populations.shape), set()
+        self._loss.fill(0.0)
+        states = energies, np.ascontiguousarray(populations), flow, self._loss
+        guide = float(np.ptp(energies)), min(len(energies), _GUIDE_CELLS)
+        tables = {bath: guided_table(bath, *guide) for bath in {flip.bath for flip in self.flips}}
         for flip in self.flips:
             strengths = np.maximum((flip.patterns @ controls[:, flip.columns].T).real, 0.0)
-            rates, mask = self._rates[flip.index], self.masks[flip.index]
-            if flip.bath is None:
-                rates += strengths
-            else:
-                kernels.add_rates(rates, mask, strengths, energies, *polynomials(flip.bath))
-        flow = np.zeros(populations.shape)
-        self._loss.fill(0.0)
-        flat = populations.ravel(), flow.ravel(), self._loss.ravel()
-        kernels.net_flow(self._flat, self.masks * NODES, *flat)
+            which = flip.index, self.masks[flip.index], flip.index in begun
+            kernels.add_flip(self._rates, *which, strengths, tables[flip.bath], *states)
+            begun.add(flip.index)
         half = len(populations) // 2
         self._outflow = self._loss[:half] * populations[:half].clip(0)
         return flow
@@ -112,24 +131,24 @@ class FlipRates:
 
         Return None if the iteration does not get there.
         """
-        kernels.invert_blocks(coupling, self._loss, self._inverses)
+        kernels.invert_blocks(coupling.T.copy(), self._loss, self._inverses.ravel())
         even, odd = source.reshape(2, -1)
-        ones = np.ones(len(even) // NODES)
+        solution, totals = np.zeros((2, len(even))), np.zeros(NODES)
+        first, second = self._halves
 
-        def totals(vector: np.ndarray) -> np.ndarray:
-            return ones @ vector.reshape(-1, NODES)
-
-        def reduced(received: np.ndarray, deflate: bool = True) -> np.ndarray:
-            first = self._relaxed(0, received)
-            second = self._relaxed(1, self._inflow(1, first))
-            result = received - self._inflow(0, second)
-            if deflate:
-                result += (self._outflow * (totals(first) + totals(second))).ravel()
-            return result
+        def reduced(received: np.ndarray, result: np.ndarray, deflate: bool = True) -> None:
+            totals.fill(0.0)
+            kernels.apply_blocks(self._inverses[0], received, first, totals)
+            kernels.inflow(self._into_odd, self.masks, first, second)
+            kernels.apply_blocks(self._inverses[1], second, second, totals)
+            kernels.inflow(self._into_even, self.masks, second, result)
+            kernels.balance(received, self._outflow, totals * deflate, result)
 
         # The unknown is all that the even states receive, so the iteration sees the true residual.
-        operator = linalg.LinearOperator((len(even),) * 2, reduced, dtype=float)
-        residual, received = even + self._inflow(0, self._relaxed(1, odd)), np.zeros(len(even))
+        residual, spare = np.empty((2, len(even)))
+        kernels.apply_blocks(self._inverses[1], odd, solution[1], totals)
+        kernels.inflow(self._into_even, self.masks, solution[1], residual)
+        residual += even
         for restarts in itertools.count():
             if (excess := np.abs(residual).sum()) <= allowed:
                 break
@@ -137,35 +156,21 @@ class FlipRates:
                 return None
             # The stationary state makes the system nearly singular. But W conserves the total, so
             # that of x is known, and imposing it on both sides lifts those eigenvalues to about 1.
-            known = self._outflow * np.linalg.solve(coupling, totals(residual))
-            target = (residual + known.ravel()) / excess  # scipy's test of breakdown is absolute
-            gain = max(allowed / excess / 2, _MOST_GAIN)
-            with np.errstate(all="ignore"):
-                change = (
-                    excess
-                    * linalg.bicgstab(
-                        operator,
-                        target,
-                        rtol=0,
-                        atol=gain * np.linalg.norm(residual) / excess,
-                        maxiter=_ITERATIONS,
-                    )[0]
-                )
-            received += change
-            residual = residual - reduced(change, deflate=False)
-        first = self._relaxed(0, received)
-        second = self._relaxed(1, odd + self._inflow(1, first))
-        return np.concatenate([first, second]).reshape(source.shape)
+            known = np.linalg.solve(coupling, over_states(residual))
+            spare.fill(0.0)
+            kernels.balance(residual, self._outflow, known, spare)
+            change = bicgstab(reduced, spare, max(_MARGIN * allowed, _MOST_GAIN * excess))
+            reduced(change, spare, deflate=False)
+            residual -= spare
+            solution += self._halves
+        return solution.reshape(source.shape)
 
-    def _relaxed(self, half: int, received: np.ndarray) -> np.ndarray:
-        result = np.empty(len(received))
-        kernels.apply_blocks(self._inverses.reshape(2, -1, NODES, NODES)[half], received, result)
-        return result
 
-    def _inflow(self, half: int, other: np.ndarray) -> np.ndarray:
-        result = np.empty(len(other))
-        kernels.inflow(self._flat, self.masks * NODES, half * len(other), other, result)
-        return result
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """Return zeros that begin on a cache line, so that no vector of a kernel lies in two."""
+    size = math.prod(shape)
+    padded = np.zeros(size + 8)
+    return padded[-padded.ctypes.data // 8 % 8 :][:size].reshape(shape)
 
 
 _Terms = dict[tuple[Formula, Formula], np.ndarray]

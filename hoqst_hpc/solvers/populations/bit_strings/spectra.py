@@ -14,14 +14,37 @@ _VALUE_ERROR, _VALUE_FLOOR = 1e-12, 1e-18
 _FAINTEST_LINE = 1e-9
 
 
+# What `_polynomials` returns, then the guide and the number of its cells in 1 rad/ns.
+Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
+
+
+def guided_table(bath: Bath | None, largest: float, cells: int) -> Table:
+    """Return γ with a guide, which spares most frequencies up to ±`largest` a bisection.
+
+    The guide has equal cells, and names the interval at the centre of each.
+    """
+    edges, forward, backward = _polynomials(bath)
+    density = cells / (2 * largest + 1)
+    centres = (np.arange(cells) + (1 - cells) / 2) / density
+    return edges, forward, backward, edges[1:-1].searchsorted(centres).astype(np.uint32), density
+
+
 @functools.lru_cache(CACHED_BATHS)
-def polynomials(bath: Bath) -> tuple[np.ndarray, np.ndarray]:
-    """Return edges, and for each interval γ's 16 powers, the centre and the inverse half width."""
+def _polynomials(bath: Bath | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return edges that cover the whole axis, and rows for γ(ω) and γ(−ω) in each interval.
+
+    A row has 16 powers, the centre and the inverse half width. A Lindblad term has no bath: γ = 1.
+    """
+    if bath is None:
+        return np.array([-np.inf, np.inf]), np.eye(1, 18), np.eye(1, 18)
     table = spectrum_table(bath)
     floor = _VALUE_FLOOR * table.values.max()
     fitted = _fitted(bath, table.edges, relative=_VALUE_ERROR, absolute=floor)
     powers = fitted.legendre[..., 0] @ np.ascontiguousarray(LEGENDRE_POWERS.T)
-    return fitted.edges, np.column_stack([powers, fitted.centres, 2 / fitted.widths])
+    rows = np.pad(np.column_stack([powers, fitted.centres, 2 / fitted.widths]), ((1, 1), (0, 0)))
+    edges = np.unique([-np.inf, *fitted.edges, *-fitted.edges, np.inf])
+    forward = rows[fitted.edges.searchsorted(edges[:-1], "right")]
+    return edges, forward, forward[::-1] * np.repeat([1, -1], [16, 2])
 
 
 @functools.lru_cache(CACHED_BATHS)
