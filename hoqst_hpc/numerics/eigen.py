@@ -84,7 +84,8 @@ def lowest_eigenpairs(
         return values[:block], vectors[:, :block]
     if is_diagonal(matrix):
         return _of_diagonal(matrix.diagonal().real, block)
-    return filtered_subspace(matrix, count, block, guess, accuracy, complete)
+    values, vectors, _ = filtered_subspace(matrix, count, block, guess, accuracy, complete)
+    return values, np.ascontiguousarray(vectors)
 
 
 def whole_level(

@@ -9,27 +9,39 @@ from scipy import sparse
 
 from hoqst_hpc.errors import SolverError
 from hoqst_hpc.loading import loading
-from hoqst_hpc.numerics.matrices import Matrix, dagger
+from hoqst_hpc.numerics.matrices import Matrix
 
 _MAX_ROUNDS = 400
-_WIDEN_EVERY = 8  # rounds; by then only a cluster across the end of the block is unconverged
 _NOISE = 1e-4  # in a guess: it lets in a level from a symmetry sector that the guess lacks
-_ROUNDS_ON_NOISE = 2  # at least, for such a level to grow
-_CLEARANCE = 0.004  # of the spectrum's width, between the wanted levels and the damped ones
-_MAX_GAIN = 19.0  # ln of the filter at the lowest level: more would drown the highest in rounding
-_OVERFLOW = 60.0  # the same at Gershgorin's bound, to stay within single precision
-_MIN_DEGREE, _MAX_DEGREE = 8, 60  # a round's dense algebra costs as much as about 20 products
-_PANEL = 64  # columns filtered at once
-_FEWEST_LOCKED = 8  # fewer columns would save less than setting them aside costs
-_OVERSHOOT = 10  # a round aims so far beyond the accuracy, since one more would cost much
-_LOCKED = 0.1  # of the accuracy: what is left of a locked level's residual limits the others'
-_WELL_CONDITIONED = 1e-3  # the least eigenvalue of a Gram matrix that can stand in for a QR
+_PURE_NOISE = 2  # vectors, beside a guess
+_STALLED = 2  # a round that gains less shows a cluster across the end of the block
+_PATIENCE = 2  # rounds, for new noise to sink to the levels
+_MOST_WIDENED = 8  # times the block
+# Of the spectrum's width: the first and the least room between wanted and damped levels. The best
+# room is the gap to the next level, which the block does not show if it ends in a cluster.
+_CLEARANCE, _LEAST_CLEARANCE = 1e-3, 1e-5
+_KEPT_PROMISE = (
+    0.6  # of the logarithm of its gain: a filter that achieves so much had room to spare
+)
+_LEAST_DAMPED = 0.05  # of the width
+_SINGLE = 1e-7  # the rounding of single precision: no round reduces an error by more
+_MAX_SWELL = 1e6  # of a low level in another's correction: more would drown that in rounding
+# ln of the filter at Gershgorin's bound: on pure noise, and at most, for single precision's range.
+_FIRST_GAIN, _OVERFLOW = 25.0, 60.0
+_MIN_DEGREE, _MAX_DEGREE = 8, 200  # a round's dense algebra costs as much as about 30 products
+_OVERSHOOT = 100  # a round aims so far beyond the accuracy, since one more would cost much
+_SETTLED = 1e-9  # a residual is filtered at least to this, so that it allows high degrees
 
 
 def spectral_bounds(matrix: Matrix) -> tuple[float, float]:
     """Return Gershgorin's bounds on the eigenvalues of a Hermitian matrix."""
+    if sparse.issparse(matrix):  # `abs` would sort the entries, and copy their places
+        matrix = sparse.csr_array(matrix)
+        sizes = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    else:
+        sizes = np.abs(matrix)
     diagonal = matrix.diagonal().real
-    radii = abs(matrix).sum(axis=1) - np.abs(diagonal)
+    radii = sizes @ np.ones(len(diagonal)) - np.abs(diagonal)
     return float((diagonal - radii).min()), float((diagonal + radii).max())
 
 
@@ -40,130 +52,92 @@ def filtered_subspace(
     guess: np.ndarray | None,
     accuracy: float | np.ndarray,
     complete: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return at least `block` Ritz pairs, the first `count` with residuals within `accuracy`.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return at least `block` Ritz values, their vectors as columns, and their residuals.
 
-    A guess that is `complete` lacks no wanted level, so it is refined without noise.
+    The first `count` residuals are within `accuracy`; both are relative to Gershgorin's width. A
+    guess that is `complete` lacks no wanted level, so it is refined without noise.
     """
-    size = matrix.shape[0]
-    bottom, top = spectral_bounds(matrix)
-    width = top - bottom
-    matrix = sparse.csr_array(matrix)
+    with loading():
+        from hoqst_hpc.numerics.ritz_block import RitzBlock
+
+    size, (bottom, top) = matrix.shape[0], spectral_bounds(matrix)
+    width, bounds = top - bottom, np.broadcast_to(accuracy, count)
     random = np.random.default_rng(0)
 
-    def noise(columns: int) -> np.ndarray:
-        return (random.random((size, columns)) - 0.5) * np.sqrt(12 / size)
+    def noise(rows: int) -> np.ndarray:
+        return (random.random((rows, size), np.float32) - 0.5) * (12 / size) ** 0.5
 
-    dtype = np.result_type(matrix.dtype, float if guess is None else guess)
-    if complete and guess is not None and guess.shape[1] >= block:
-        vectors, least_rounds = np.array(guess[:, :block], dtype, order="C"), 0
+    # `trusted` Ritz values say where the levels lie. Before the end, a level that the guess lacks
+    # must have had time to grow out of the noise: by `growth`, as a logarithm.
+    trusted, growth = block, 0.0
+    dtype = np.result_type(matrix.dtype, np.float32 if guess is None else guess)
+    if guess is None:
+        pairs = RitzBlock(matrix, noise(block).astype(dtype))
+        # The Ritz values of noise would all be near the mean energy.
+        cut = min((matrix.diagonal().real.mean() - top) / width, -_LEAST_DAMPED)
+        pairs.assume(np.full(block, top + cut * width))
+        pairs.filter(top + cut * width, top, np.full(block, _degree_for(_FIRST_GAIN, cut)))
+    elif complete and guess.shape[1] >= block:
+        pairs = RitzBlock(matrix, guess.T[:block].astype(dtype, copy=False))
     else:
-        vectors, least_rounds = noise(block).astype(dtype), _ROUNDS_ON_NOISE
-        if guess is not None:
-            known = min(guess.shape[1], block - 2)
-            vectors[:, :known] *= _NOISE
-            vectors[:, :known] += guess[:, :known]
-    shifted = (matrix - top * sparse.eye_array(size)) / width
-    single = sparse.csr_array(shifted, dtype=np.complex64 if vectors.dtype == complex else "f4")
-    bounds = np.broadcast_to(accuracy * width, count)
-    strictest = np.minimum.accumulate(bounds[::-1])[::-1]  # of each level and those above it
-    locked_values, locked = np.zeros(0), vectors[:, :0]
-    for rounds in range(_MAX_ROUNDS):
-        if done := len(locked_values):
-            vectors -= locked @ (dagger(locked) @ vectors)
-        values, vectors, residuals = _ritz_pairs(matrix, vectors)
-        wanted = residuals[:, : count - done]
-        sizes = np.sqrt(np.einsum("ik,ik->k", wanted.conj(), wanted).real)
-        excess = sizes / bounds[done:]
-        if done and values[0] < locked_values[-1] - bounds[done:].min():  # a level had been missed
-            vectors = np.hstack([locked, vectors])
-            locked_values, locked = locked_values[:0], locked[:, :0]
-            continue
-        if rounds >= least_rounds and excess.max() <= 1:
-            values = np.maximum.accumulate(np.append(locked_values, values))  # against rounding
-            return values, np.hstack([locked, vectors]) if done else vectors
+        pairs = RitzBlock(matrix, noise(block).astype(dtype))
+        trusted, growth = min(guess.shape[1], block - _PURE_NOISE), np.log(size) / 2 + 1
+        pairs.vectors[:trusted] *= _NOISE
+        pairs.vectors[:trusted] += guess.T[:trusted]
+
+    clearance, promised, before, waiting = _CLEARANCE, 0.0, np.inf, _PATIENCE
+    for _ in range(_MAX_ROUNDS):
+        pairs.diagonalise()
+        residuals = pairs.residual_norms() / width
+        if growth <= 0 and (residuals[:count] <= bounds).all() and not pairs.is_orthonormal:
+            pairs.orthonormalise()
+            residuals = pairs.residual_norms() / width
+        excess = (residuals[:count] / bounds).max()
+        if growth <= 0 and excess <= 1:
+            return pairs.values, pairs.vectors.T, residuals
+        if promised and excess > 1:
+            is_kept = np.log(before / excess) > _KEPT_PROMISE * promised
+            clearance = 4 * clearance if is_kept else max(clearance / 4, _LEAST_CLEARANCE)
         # In units of the width and counted from the top, the filter damps [cut, 0].
-        levels = (values - top) / width
-        lowest = (locked_values.min(initial=values[0]) - top) / width
-        cut = min(max(levels[-1], levels[len(excess) - 1] + _CLEARANCE), -0.05)
-        rates = np.arccosh(np.maximum(2 * np.append(lowest, levels) / cut - 1, 1.001))
-        needed = (np.log(np.maximum(_OVERSHOOT * excess, 1)) / rates[1 : len(excess) + 1]).max()
-        degree = min(np.clip(needed, _MIN_DEGREE, _MAX_DEGREE), max(_MAX_GAIN / rates[0], 2))
-        degree = min(degree, _OVERFLOW / np.arccosh(max(-2 / cut - 1, 1.001)))
-        # Levels that are better than any other needs to be are set aside.
-        ready = np.logical_and.accumulate(sizes <= _LOCKED * strictest[done:])
-        if (more := int(ready[:-1].sum())) >= _FEWEST_LOCKED:
-            locked_values = np.append(locked_values, values[:more])
-            locked = np.hstack([locked, vectors[:, :more]])
-            vectors, residuals, levels = (
-                vectors[:, more:].copy(),
-                residuals[:, more:],
-                levels[more:],
-            )
-        _filter(single, vectors, residuals, levels, cut, width, int(np.ceil(degree)))
-        total = len(locked_values) + len(levels)
-        if rounds % _WIDEN_EVERY == _WIDEN_EVERY - 1 and total < min(size // 2, 8 * block):
-            vectors = np.hstack([vectors, noise(total // 2)])
+        levels, total = (pairs.values - top) / width, len(residuals)
+        highest = levels[max(trusted, count) - 1]
+        cut = min(max(highest, levels[count - 1] + clearance), -_LEAST_DAMPED)
+        degrees = _degrees(levels, cut, residuals, bounds, growth)
+        pairs.filter(top + cut * width, top, degrees)
+        gain = np.log(np.cosh(degrees.max() * _rates(levels[count - 1], cut)))
+        growth = growth - gain if gain else 0.0  # or else even the noise has converged
+        promised, trusted = gain if highest < cut else 0.0, total
+        is_stalled = waiting <= 0 and excess > max(1, before / _STALLED)
+        before, waiting = max(excess, 1), waiting - 1
+        if is_stalled and total < min(size // 2, _MOST_WIDENED * block):
+            pairs.append(noise(total // 2))
+            promised, waiting, trusted = 0.0, _PATIENCE, len(pairs.vectors)
     raise SolverError(
         f"the {count} lowest levels did not converge. Change `levels`, or pass an `eigensolver`."
     )
 
 
-def _ritz_pairs(matrix: Matrix, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the Ritz values, vectors and residuals in the span of some columns."""
-    from scipy import linalg
-
-    gram = dagger(vectors) @ vectors
-    scale = gram.diagonal().real ** -0.5
-    weights, turn = np.linalg.eigh(scale[:, None] * gram * scale)
-    if weights[0] > _WELL_CONDITIONED:
-        whitening = scale[:, None] * turn / np.sqrt(weights)
-    else:
-        vectors = linalg.qr(vectors, mode="economic", overwrite_a=True, check_finite=False)[0]
-        whitening = np.eye(len(gram))
-    images = matrix @ vectors
-    values, turn = np.linalg.eigh(dagger(whitening) @ (dagger(vectors) @ images) @ whitening)
-    turn = whitening @ turn
-    residuals = images @ turn
-    vectors = vectors @ turn
-    residuals -= np.multiply(vectors, values, out=images)
-    return values, vectors, residuals
+def _rates(levels: np.ndarray | float, cut: float) -> np.ndarray:
+    """Return by how much each degree raises the logarithm of the filter."""
+    return np.arccosh(np.maximum(2 * np.asarray(levels) / cut - 1, 1 + _LEAST_CLEARANCE))
 
 
-def _filter(
-    single: Matrix,
-    vectors: np.ndarray,
-    residuals: np.ndarray,
-    levels: np.ndarray,
-    cut: float,
-    width: float,
-    degree: int,
-) -> None:
-    """Apply to Ritz vectors, in place, the Chebyshev polynomial that is small on [cut, 0].
+def _degree_for(gain: float, cut: float) -> int:
+    return int(np.clip(gain / _rates(-1.0, cut), 2, _MAX_DEGREE))
 
-    T(H) v = T(E) v + z, where z obeys Chebyshev's recurrence with the residual as a source. Only z
-    is computed. It is as small as the residual, so single precision limits no final accuracy.
-    """
-    with loading():  # it imports numba
-        from hoqst_hpc.numerics.chebyshev_step import LANES, aligned_zeros, recur
 
-    real = single.dtype.type(0).real.dtype.type
-    factor = -4 / cut  # 2x = factor · H + 2 maps [cut, 0] to x in [-1, 1]
-    heights = np.polynomial.chebyshev.chebvander(factor * levels / 2 + 1, degree).T
-    heights[0] /= 2
-    # Unsigned indices spare the kernel a test for negative ones.
-    rows = single.indptr.astype(np.uint64), single.indices.astype(np.uint32)
-    entries = single.data * real(factor)
-    for first in range(0, len(levels), _PANEL):
-        part = slice(first, first + _PANEL)
-        columns = len(levels[part])
-        padded = columns + -columns % LANES
-        source, now, before = aligned_zeros((3, len(vectors), padded), single.dtype)
-        source[:, :columns] = residuals[:, part]
-        weights = np.zeros((degree, padded), real)
-        weights[:, :columns] = heights[:-1, part] * (factor / width)
-        for weight in weights:
-            recur(*rows, entries, source, weight, now, before)
-            now, before = before, now
-        vectors[:, part] *= heights[-1, part]
-        vectors[:, part] += now[:, :columns]
+def _degrees(
+    levels: np.ndarray, cut: float, residuals: np.ndarray, bounds: np.ndarray, growth: float
+) -> np.ndarray:
+    """Return the degree of the filter for each vector."""
+    rates, count = _rates(levels, cut), len(bounds)
+    gains = np.log(np.maximum(_OVERSHOOT * residuals[:count] / bounds, 1))
+    needed = max((gains / rates[:count]).max(), (growth + 1) / rates[count - 1], _MIN_DEGREE)
+    # A vector holds a lower level as far as both are in error, and the filter swells that part.
+    errors = np.clip(residuals / max(cut - levels[0], _LEAST_CLEARANCE), _SINGLE, 1)
+    safe = max((np.log(_MAX_SWELL / errors) / rates).min(), 2)
+    # All have one aim, since the members of a degenerate level mix however good they are.
+    aim = min(bounds.min() / _OVERSHOOT, _SETTLED)
+    useful = np.log(np.clip(residuals / aim, 1, 1 / _SINGLE)) / rates
+    return np.ceil(useful.clip(0, min(needed, safe, _degree_for(_OVERFLOW, cut)))).astype(int)

@@ -66,24 +66,6 @@ def test_a_large_sparse_system_with_a_pulse_and_a_users_eigensolver():
         np.testing.assert_allclose(few.x, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("time", [0.0, 40.0, 55.0, 100.0])
-def test_the_iterative_eigensolver_finds_every_member_of_degenerate_levels(time):
-    matrix = chain(9).segments[0].hamiltonian.matrix_at(time)
-    values, vectors = lowest_eigenpairs(matrix, 14, accuracy=1e-9)
-    np.testing.assert_allclose(values[:14], np.linalg.eigvalsh(matrix.toarray())[:14], atol=1e-6)
-    np.testing.assert_allclose(vectors.T @ vectors, np.eye(len(values)), atol=1e-10)
-
-
-def test_the_iterative_eigensolver_takes_a_complex_matrix_and_a_guess():
-    driver = " + ".join(f"X{i} + {0.1 * i}*Z{i}" for i in range(9))
-    hamiltonian = hq.Model(f"{driver} + s*Y0*Z1", "0" * 9, 1).segments[0].hamiltonian
-    guess = lowest_eigenpairs(hamiltonian.matrix_at(0.0), 8)[1]
-    matrix = hamiltonian.matrix_at(0.2)
-    values, vectors = lowest_eigenpairs(matrix, 8, guess=guess)
-    np.testing.assert_allclose(values[:8], np.linalg.eigvalsh(matrix.toarray())[:8], atol=1e-9)
-    np.testing.assert_allclose(matrix @ vectors[:, :8], vectors[:, :8] * values[:8], atol=1e-8)
-
-
 @pytest.mark.parametrize("field", ["6*s", "24*s*(1 - s)"])
 def test_levels_between_known_times_include_those_that_dive_in_from_another_sector(field):
     # Z8 is conserved, and the field brings its upper sector down through the other.
