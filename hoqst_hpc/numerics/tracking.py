@@ -1,10 +1,10 @@
 """Following eigenvectors from one time to another, through crossings and degeneracies."""
 
 import numpy as np
-from scipy import linalg
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.scipy_parts import optimize
 
 
 def followed_levels(overlaps: np.ndarray) -> np.ndarray:
@@ -12,7 +12,7 @@ def followed_levels(overlaps: np.ndarray) -> np.ndarray:
     weights = np.abs(overlaps)
     order = weights.argmax(axis=1)
     for time in np.flatnonzero((np.sort(order, axis=1) != np.arange(order.shape[1])).any(axis=1)):
-        order[time] = linear_sum_assignment(weights[time].T ** 2, maximize=True)[1]
+        order[time] = optimize.linear_sum_assignment(weights[time].T ** 2, maximize=True)[1]
     return order
 
 
@@ -21,5 +21,5 @@ def aligned(vectors: np.ndarray, distinct: np.ndarray, expected: np.ndarray) -> 
     overlaps = dagger(vectors) @ expected
     level = np.append(0, np.cumsum(distinct))
     same_level = level[:, None] == level
-    ranks = linear_sum_assignment((same_level @ np.abs(overlaps) ** 2).T, maximize=True)[1]
-    return vectors @ linalg.polar(overlaps * same_level[:, ranks])[0]
+    ranks = optimize.linear_sum_assignment((same_level @ np.abs(overlaps) ** 2).T, maximize=True)[1]
+    return vectors @ scipy.linalg.polar(overlaps * same_level[:, ranks])[0]
