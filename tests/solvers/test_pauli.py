@@ -13,6 +13,7 @@ from support.local_reference import random_hermitian, word
 from support.plain_rates import in_levels, plain_populations, rate_matrix
 
 import hoqst_hpc as hq
+from hoqst_hpc.solvers.populations import step
 
 BATH = hq.Ohmic(1.2e-4, 4, 20)
 X, Z = map(word, "XZ")
@@ -265,6 +266,23 @@ def test_a_degenerate_level_is_resolved_as_in_the_ame(name):
     found, exact = hq.solve(pair, "pauli", observables), quietly(pair, "ame", observables)
     for key in observables:
         assert abs(found[key] - exact[key]) < 1e-5 + 2 * found.coherence_error
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        "-2*(1 - s)*(X0 + X1 + X2) - 2*s*(Z0*Z1 + Z1*Z2 + Z2*Z0)",
+        "-2*(1 - s)*(X0 + X1 + X2) - s*(Z0 + 2*Z1 - 3*Z1*Z2) + max(s - 0.5, 0)**3*Y0",
+    ],
+    ids=["degenerate", "real and then complex"],
+)
+def test_a_step_has_the_same_bits_whichever_steps_are_made_with_it(hamiltonian, monkeypatch):
+    three = model(hamiltonian, "ground", 3000, hq.Noise("Z", BATH))
+    together = quietly(three, "pauli", tolerance=1e-5)
+    monkeypatch.setattr(step, "_MOST_AT_ONCE", 1)
+    alone = quietly(three, "pauli", tolerance=1e-5)
+    for name in ("rho", "grid_error", "coherence_error"):
+        assert np.array_equal(together[name], alone[name])
 
 
 def test_nothing_depends_on_the_basis_within_a_level():

@@ -3,7 +3,7 @@
 Phases are not followed, so contributions add up in size. docs/methods/pauli.md lists the terms.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -104,64 +104,74 @@ def fading_step(
     is_distinct = row.levels[:, None] != row.levels
     is_blurred = is_distinct & (rates + rates.T > np.abs(bohr_frequencies(row.energies)))
     sources = noise.coherence_sources(row)
-    fading = duration * noise.decoherence(row, rates.sum(axis=0))
+    fading = duration * noise.decoherence(row.energies, row.diagonals, rates.sum(axis=0))
     return CoherenceStep(*_shares(fading), is_blurred, None if sources is None else sources @ stay)
 
 
-def coherence_step(
+def coherence_steps(
     levels: FollowedLevels,
     crossings: Crossings,
-    velocities: np.ndarray,
     fading: np.ndarray,
     rates: np.ndarray,
     routes: np.ndarray,
-    stays: Sequence[np.ndarray],
+    stays: np.ndarray,
     noise: NoiseRates,
-) -> CoherenceStep:
-    """Return what a moving step does to coherences; `rates` are those at each interval's end."""
+) -> Iterator[CoherenceStep]:
+    """Yield what each moving step does to coherences; `rates` are those at each interval's end."""
     durations, gaps = levels.durations, np.abs(levels.gaps)
-    is_blurred = (~levels.together[1:] & (rates + rates.swapaxes(1, 2) > gaps[1:])).any(axis=0)
-    sources = turned = None
-    for index, (row, ranks) in enumerate(zip(levels.rows[1:], levels.ranks[1:], strict=True)):
-        if (blocks := levels.blocks(index)) is not None:
-            turn = np.where(blocks.sum(axis=0) > 1, levels.overlaps[index] * blocks, blocks)
-            turned = turn if turned is None else turn @ turned
-            is_lasting = levels.together[index : index + 2].sum(axis=1).min(axis=0) > 1
-            if is_lasting.any() and (built := noise.coherence_sources(row)) is not None:
-                built = is_lasting[:, None] * built.take(ranks, 0).take(ranks, 1) @ stays[index]
-                sources = built if sources is None else sources + built
+    is_blurred = (~levels.together[1:] & (rates + rates.swapaxes(-1, -2) > gaps[1:])).any(axis=0)
 
     # A state follows its level but for a share exp(−gap/ω), if the velocity changes at the rate ω.
-    sizes = np.abs(levels.rows[2].terms).max(axis=(1, 2))
-    pace = (np.abs(np.diff(velocities, axis=0)) @ sizes / durations).max()
-    pace /= (np.abs(velocities) @ sizes).max() or 1
-    exponents = np.clip(gaps / max(pace, 1e-100) - _RESONANT, 0, 100)
+    velocities, sizes = levels.velocities, levels.term_sizes
+    pace = ((np.abs(np.diff(velocities, axis=0)) * sizes).sum(axis=-1) / durations).max(axis=0)
+    fastest = (np.abs(velocities) * sizes).sum(axis=-1).max(axis=0)
+    pace = np.maximum(pace / np.where(fastest, fastest, 1), 1e-100)[:, None, None]
+    exponents = np.clip(gaps / pace - _RESONANT, 0, 100)
     turning = levels.couplings / np.sqrt(gaps**2 + levels.speeds) * np.exp(-exponents)
-    driven = np.einsum("t,tab->ab", durations, np.sqrt(turning[:-1] * turning[1:]))
-    motion = CoherenceMotion(
-        np.argsort(levels.ranks[-1]),
-        np.sqrt(routes.clip(0)),
-        *_of_crossings(crossings, durations, len(routes), driven),
-        turned,
-    )
-    return CoherenceStep(*_shares(durations.sum() * fading), is_blurred, sources, motion)
+    driven = (durations[..., None, None] * np.sqrt(turning[:-1] * turning[1:])).sum(axis=0)
+    crossed, clashes = _of_crossings(crossings, durations, driven.shape)
+    motions = np.argsort(levels.ranks[-1]), np.sqrt(routes.clip(0)), crossed, driven, clashes
+    surviving, lasting = _shares(durations.sum(axis=0)[:, None, None] * fading)
+    for step, motion in enumerate(zip(*motions, strict=True)):
+        sources, turned = _within_levels(levels, step, stays[:, step], noise)
+        moving = CoherenceMotion._make([*motion, turned])
+        yield CoherenceStep(surviving[step], lasting[step], is_blurred[step], sources, moving)
+
+
+def _within_levels(
+    levels: FollowedLevels, step: int, stays: np.ndarray, noise: NoiseRates
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the sources of coherence within degenerate levels, and the turn of their bases."""
+    sources = turned = None
+    for index, by_step in enumerate(levels.blocks):
+        if (blocks := by_step.get(step)) is None:
+            continue
+        turn = np.where(blocks.sum(axis=0) > 1, levels.overlaps[index, step] * blocks, blocks)
+        turned = turn if turned is None else turn @ turned
+        row, ranks = levels.rows[index + 1][step], levels.ranks[index + 1, step]
+        is_lasting = levels.together[index : index + 2, step].sum(axis=1).min(axis=0) > 1
+        if is_lasting.any() and (built := noise.coherence_sources(row)) is not None:
+            built = is_lasting[:, None] * built.take(ranks, 0).take(ranks, 1) @ stays[index]
+            sources = built if sources is None else sources + built
+    return sources, turned
 
 
 def _of_crossings(
-    crossings: Crossings, durations: np.ndarray, count: int, driven: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    crossings: Crossings, durations: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     angles = np.sqrt(crossings.exchange * (1 - crossings.exchange))
-    crossed, clashes = np.zeros((2, count, count))
-    np.add.at(crossed, (crossings.first, crossings.second), angles)
-    at, a, b, position, *_, speed = (column[angles > _NOTABLE_ANGLE] for column in crossings)
-    if len(at) > 1:
-        angles = angles[angles > _NOTABLE_ANGLE]
-        times = np.cumsum(durations)[at] - (1 - position) * durations[at]
+    crossed, clashes = np.zeros((2, *shape))
+    np.add.at(crossed, (crossings.step, crossings.first, crossings.second), angles)
+    is_notable = angles > _NOTABLE_ANGLE
+    for step in np.flatnonzero(np.bincount(crossings.step[is_notable]) > 1):
+        chosen = is_notable & (crossings.step == step)
+        at, _, a, b, position, *_, speed = crossings.where(chosen)
+        times = np.cumsum(durations[:, step])[at] - (1 - position) * durations[at, step]
         shared = sum(x[:, None] == y for x in (a, b) for y in (a, b))
         is_close = np.abs(times[:, None] - times) < 1 / np.sqrt(speed)
         partners = _off_diagonal((shared == 2) | (shared == 1) & is_close)
-        np.add.at(clashes, (a, b), angles * (partners @ angles))
-    return crossed + crossed.T, driven, clashes + clashes.T
+        np.add.at(clashes[step], (a, b), angles[chosen] * (partners @ angles[chosen]))
+    return crossed + crossed.swapaxes(1, 2), clashes + clashes.swapaxes(1, 2)
 
 
 def _shares(fading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.digest import digest, portable_digest
@@ -82,6 +83,11 @@ class OperatorTerms:
         """Each of the `matrices` in this form, if it has it."""
         return [[TwoValued.of(matrix) for matrix in matrices] for matrices in self.matrices]
 
+    @functools.cached_property
+    def squares(self) -> list[np.ndarray | None]:
+        """The diagonal of M†M for each noise operator that is one M with one entry a row."""
+        return [None if rest else _diagonal_square(first) for first, *rest in self.matrices[1:]]
+
     def combined(self, coefficients: np.ndarray) -> list[Matrix]:
         """Return each operator, given the coefficients of all their terms in one row."""
         factors = iter(coefficients)
@@ -122,6 +128,13 @@ def correlations(bath: Bath, frequencies: np.ndarray, otherwise: np.ndarray) -> 
     traces = np.einsum("...ii", matrices).real[..., None, None]
     is_lit = traces > np.finfo(float).tiny
     return np.where(is_lit, matrices / np.where(is_lit, traces, 1), otherwise)
+
+
+def _diagonal_square(matrix: Matrix) -> np.ndarray | None:
+    rows = sparse.csr_array(matrix)
+    if np.diff(rows.indptr).max() > 1:
+        return None
+    return np.bincount(rows.indices, np.abs(rows.data) ** 2, rows.shape[1])
 
 
 def _mixing(bath: Bath) -> tuple[np.ndarray | None, bool]:

@@ -13,9 +13,10 @@ _EXACT_STEP = 0.01  # a rate times a step, below which the error is that of roun
 
 
 def interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the matrix from a polynomial's values at `nodes` to those at `points`."""
-    scaled = [(x - nodes[0]) / (nodes[-1] - nodes[0]) for x in (points, nodes)]
-    at_points, at_nodes = (x[:, None] ** np.arange(len(nodes)) for x in scaled)
+    """Return the matrix from a polynomial's values at `nodes` to those at `points`, row by row."""
+    first, last = nodes[..., :1], nodes[..., -1:]
+    scaled = [(x - first) / (last - first) for x in (points, nodes)]
+    at_points, at_nodes = (x[..., None] ** np.arange(nodes.shape[-1]) for x in scaled)
     return at_points @ np.linalg.inv(at_nodes)
 
 

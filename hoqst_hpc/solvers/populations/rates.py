@@ -7,6 +7,7 @@ import numpy as np
 
 from hoqst_hpc.baths.base import CACHED_BATHS, Bath
 from hoqst_hpc.numerics.eigen import bohr_frequencies
+from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import MIDPOINT
 from hoqst_hpc.solvers.populations.operators import OperatorTerms, correlations
 from hoqst_hpc.solvers.populations.spectra import LevelData
@@ -48,10 +49,11 @@ class NoiseRates:
         return strengths
 
     def between(self, energies: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        """Return W_ab with an empty diagonal, from energies (time, a) and (time, group, a, b)."""
-        spectra = self.spectra(bohr_frequencies(energies))
-        rates = np.einsum("gtab,tgab->tab", spectra, np.maximum(strengths, 0))
-        np.einsum("taa->ta", rates)[...] = 0
+        """Return W_ab with an empty diagonal, from energies (..., a) and (group, ..., a, b)."""
+        spectra, rates = self.spectra(bohr_frequencies(energies)), np.maximum(strengths, 0)
+        rates *= spectra
+        rates = rates[0] if len(rates) == 1 else rates.sum(axis=0)
+        np.einsum("...aa->...a", rates)[...] = 0
         return rates
 
     def escape(self, row: LevelData) -> np.ndarray:
@@ -66,20 +68,28 @@ class NoiseRates:
             values[:] = np.maximum(_total(bath, frequencies), below)
         return (highest * row.missing).sum(axis=(0, 1))
 
-    def decoherence(self, row: LevelData, leaving: np.ndarray) -> np.ndarray:
+    def decoherence(
+        self, energies: np.ndarray, diagonals: np.ndarray, leaving: np.ndarray
+    ) -> np.ndarray:
         """Return the rate at which the coherence of each pair of levels fades at the least."""
-        sizes = [group.stop - group.first for group in self.groups]
-        shifts = np.sqrt(np.repeat(self.spectra(np.zeros(1))[:, 0], sizes))[:, None] * row.diagonals
-        products = (shifts.conj().T @ shifts).real
-        halves = (products.diagonal() + leaving) / 2
+        shifts = self._dephasing_amplitudes[:, None] * diagonals
+        products = (dagger(shifts) @ shifts).real
+        halves = (np.einsum("...aa->...a", products) + leaving) / 2
         # A jump hands a coherence on to any pair with the same frequency, as of an idle qubit.
-        frequencies = bohr_frequencies(row.energies).ravel()
-        order = np.argsort(frequencies)
-        ties = np.diff(frequencies[order]) <= self.secular_tolerance
-        is_shared = np.zeros(len(order), bool)
-        is_shared[order] = np.append(ties, False) | np.append(False, ties)
-        handed_on = is_shared.reshape(products.shape) * np.sqrt(np.outer(leaving, leaving))
-        return np.maximum(halves[:, None] + halves - products - handed_on, 0)
+        frequencies = bohr_frequencies(energies).reshape(-1, energies.shape[-1] ** 2)
+        is_shared = np.zeros(frequencies.shape, bool)
+        for marks, values, order in zip(is_shared, frequencies, frequencies.argsort(), strict=True):
+            ties = np.flatnonzero(np.diff(values[order]) <= self.secular_tolerance)
+            marks[order[ties]] = marks[order[ties + 1]] = True
+        both = np.sqrt(leaving[..., None] * leaving[..., None, :])
+        handed_on = is_shared.reshape(products.shape) * both
+        return np.maximum(halves[..., None] + halves[..., None, :] - products - handed_on, 0)
+
+    @functools.cached_property
+    def _dephasing_amplitudes(self) -> np.ndarray:
+        """√γ(0) for each operator."""
+        sizes = [group.stop - group.first for group in self.groups]
+        return np.sqrt(np.repeat(self.spectra(np.zeros(1))[:, 0], sizes))
 
     def coherence_sources(self, row: LevelData) -> np.ndarray | None:
         """Return the matrix from populations to the growth of coherence within each level."""
@@ -89,15 +99,14 @@ class NoiseRates:
         gain, loss = np.einsum("gab,gkab->kab", spectra, row.probes)
         return (row.levels[:, None] == row.levels) @ (gain - np.diag(loss.sum(axis=0)))
 
-    def unseen(self, energies: np.ndarray, strengths: np.ndarray, samples: int) -> np.ndarray:
+    def unseen(self, frequencies: np.ndarray, strengths: np.ndarray, samples: int) -> np.ndarray:
         """Return the mean rates that narrow lines may add between so many samples of a sweep."""
-        frequencies = bohr_frequencies(energies)
         low, high = frequencies.min(axis=0), frequencies.max(axis=0)
         margin = _OVERSHOOT * (high - low)
         widths = np.where(high - low > self.secular_tolerance, high - low, np.inf)
         scales = np.searchsorted(_SPACINGS[:-1], widths / samples)
         rates = np.zeros(low.shape)
-        for bath, strength in zip(self.baths, strengths.max(axis=0), strict=False):
+        for bath, strength in zip(self.baths, strengths.max(axis=1), strict=False):
             features, areas = _unseen_areas(bath)
             first, stop = np.searchsorted(features, [low - margin, high + margin])
             rates += (areas[scales, stop] - areas[scales, first]) / widths * strength

@@ -5,8 +5,9 @@ makes the system forget needs few nodes.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from hoqst_hpc.solvers.populations.operators import Place, rounded
 from hoqst_hpc.solvers.populations.rates import NoiseRates
 from hoqst_hpc.solvers.populations.spectra import LevelData, eigenvectors, level_data
 from hoqst_hpc.solvers.populations.step import (
+    MovingStep,
     StepMatrices,
     constant_matrices,
     memory_of,
@@ -178,21 +180,29 @@ class RateSolution:
             part.prepare([x for s in new if s.part is part and not s.held for x in s.nodes])
         baths = tuple(channel.bath for channel in self.problem.model.segments[0].channels)
         bits = _SPARE_BITS - math.floor(math.log2(self.problem.options.tolerance))
-        wanted = []
+        keys: dict[TimeStep, Hashable] = {}
+        wanted: dict[Hashable, tuple[list[Place], np.ndarray, np.ndarray]] = {}
         for step in new:
             places, durations, velocities = step.samples()
             durations = rounded(durations, bits)
             motion = durations.tobytes(), rounded(velocities, _VELOCITY_BITS).tobytes()
-            key = size, baths, motion, *(place.key for place in places)
+            key: Hashable = size, baths, motion, *(place.key for place in places)
             if matrices := known(key):
                 step.known[size] = matrices
             else:
-                wanted.append((step, key, places, durations, velocities))
-        self._fetch([place for _, _, places, _, _ in wanted for place in places])
-        for step, key, places, durations, velocities in wanted:
-            rows, noise = [self.row(p) for p in places], NoiseRates(places[0].terms, baths)
-            if len(rows) == 1:
-                build = functools.partial(constant_matrices, rows[0], durations.sum(), noise)
-            else:
-                build = functools.partial(moving_matrices, rows, durations, velocities, noise)
-            step.known[size] = remembered(key, build)
+                keys[step] = key
+                wanted.setdefault(key, (places, durations, velocities))
+        self._fetch([place for places, _, _ in wanted.values() for place in places])
+        made: dict[Hashable, StepMatrices] = {}
+        for terms, group in itertools.groupby(wanted, lambda key: wanted[key][0][0].terms):
+            noise, moving = NoiseRates(terms, baths), {}
+            for key in group:
+                places, durations, velocities = wanted[key]
+                rows = [self._rows[place.key] for place in places]
+                if len(rows) > 1:
+                    moving[key] = MovingStep(rows, durations, velocities)
+                else:
+                    made[key] = constant_matrices(rows[0], durations.sum(), noise)
+            made |= zip(moving, moving_matrices(moving.values(), noise), strict=True)
+        for step, key in keys.items():
+            step.known[size] = remembered(key, functools.partial(made.get, key))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hoqst_hpc.numerics.matrices import Matrix, dagger
+from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.solvers.common_work import Arrays, CommonJob, remembered, results
 from hoqst_hpc.solvers.populations.basis import Eigenbasis, eigenbasis, independent
 from hoqst_hpc.solvers.populations.operators import OperatorTerms, Place
@@ -63,14 +63,21 @@ class LevelData(NamedTuple):
             dual=self.dual[part],
         )
 
-    def overlaps(self, earlier: "LevelData") -> tuple[np.ndarray, np.ndarray]:
-        """Return ⟨a|earlier b⟩, and the weight that each earlier state has outside these levels."""
-        overlaps = (self.dual if self.dual.size else dagger(self.sketch)) @ earlier.sketch
-        overlaps[self.whole :] = 0
-        if not self.dual.size:
-            return overlaps, 1 - (np.abs(overlaps) ** 2).sum(axis=0)
-        rest = earlier.sketch - self.sketch @ overlaps
-        return overlaps, (np.abs(rest) ** 2).sum(axis=0) * len(rest) / (len(rest) - self.whole)
+
+def overlaps_between(
+    sketches: np.ndarray, duals: np.ndarray, wholes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ⟨a|earlier b⟩, and the weight that each earlier state has outside the later levels.
+
+    The arguments are those of many rows, which follow each other along the first axis.
+    """
+    earlier, later, length = sketches[:-1], sketches[1:], sketches.shape[-2]
+    overlaps = (duals[1:] if duals.size else dagger(later)) @ earlier
+    overlaps[np.arange(sketches.shape[-1]) >= wholes[1:, ..., None]] = 0
+    if not duals.size:
+        return overlaps, 1 - (np.abs(overlaps) ** 2).sum(axis=-2)
+    rest = (np.abs(earlier - later @ overlaps) ** 2).sum(axis=-2)
+    return overlaps, rest * length / (length - wholes[1:, ..., None])
 
 
 def is_costly(dimension: int) -> bool:
@@ -107,12 +114,13 @@ def _tabulate(
     terms: OperatorTerms, coefficients: np.ndarray, live: tuple[bool, ...], count: int
 ) -> Arrays:
     is_sketched = terms.dimension > max(_WHOLE_UP_TO, 2 * count + _SKETCH_ROWS)
-    basis = eigenbasis(Place(terms, coefficients, live), count, is_sketched and terms.is_rough)
+    place = Place(terms, coefficients, live)
+    basis = eigenbasis(place, count, is_sketched and terms.is_rough)
     used = np.arange(count) < basis.whole
     amplitudes = basis.amplitudes[:, :count, :count] * (used[:, None] & used)
     parts = independent(terms, amplitudes)
     strengths = np.reshape([(np.abs(a) ** 2).sum(axis=0) for a in parts], (-1, count, count))
-    diagonals = [np.diagonal(a) for part in parts for a in part]
+    diagonals = np.concatenate([np.zeros((0, count)), *(part.diagonal(0, 1, 2) for part in parts)])
     keeps_amplitudes = any(group.keeps_amplitudes for group in terms.groups)
     sketch, dual = basis.vectors[:, :count].copy(), np.zeros((0, 0))
     if is_sketched:
@@ -126,8 +134,8 @@ def _tabulate(
         "beyond": basis.energies[basis.whole :],
         "terms": basis.terms[:, :count, :count].copy(),
         "strengths": strengths,
-        "missing": _missing(terms, basis, count),
-        "diagonals": np.reshape(diagonals, (-1, count)),
+        "missing": _missing(place, basis, count),
+        "diagonals": diagonals,
         "probes": _probes(parts, basis.levels),
         "amplitudes": amplitudes if keeps_amplitudes else np.zeros((0, count, count)),
         "sketch": sketch,
@@ -135,33 +143,33 @@ def _tabulate(
     }
 
 
-def _missing(terms: OperatorTerms, basis: Eigenbasis, count: int) -> np.ndarray:
+def _missing(place: Place, basis: Eigenbasis, count: int) -> np.ndarray:
     """Return the strengths that lead out; the last is from Σ_a |⟨a|A|b⟩|² = ⟨b|A†A|b⟩."""
+    terms = place.terms
     missing = np.zeros((len(terms.groups), len(basis.energies) - basis.whole, count))
     if basis.whole == terms.dimension:
         return missing
     vectors = basis.vectors[:, :count]
+    ends = np.cumsum([len(matrices) for matrices in terms.matrices])
+    factors = np.abs(place.coefficients[ends[:-1]]) ** 2  # of each noise operator's first term
     for rows, group in zip(missing, terms.groups, strict=True):
-        members = basis.noise[group.first - 1 : group.stop - 1]
-        amplitudes = basis.amplitudes[group.first - 1 : group.stop - 1, :, :count]
+        own = slice(group.first - 1, group.stop - 1)
+        members, amplitudes = basis.noise[own], basis.amplitudes[own, :, :count]
+        squares = terms.squares[own]
         if group.mixing is not None and not group.keeps_amplitudes:
             members = [sum(map(operator.mul, mix, members)) for mix in group.mixing]
-            amplitudes = np.tensordot(group.mixing, amplitudes, 1)
-        strengths, norms = (np.abs(amplitudes) ** 2).sum(axis=0), _squared_norms(members, vectors)
+            amplitudes, squares = np.tensordot(group.mixing, amplitudes, 1), [None] * len(members)
+        diagonal, norms = np.zeros(len(vectors)), np.zeros(count)
+        for matrix, square, factor in zip(members, squares, factors[own], strict=True):
+            if square is None:
+                norms += (np.abs(matrix @ vectors) ** 2).sum(axis=0)
+            else:
+                diagonal += factor * square
+        norms += diagonal @ np.abs(vectors) ** 2
+        strengths = (np.abs(amplitudes) ** 2).sum(axis=0)
         rest = norms - strengths.sum(axis=0)
         rows[:-1], rows[-1] = strengths[basis.whole :], np.where(rest > 1e-13 * norms, rest, 0)
     return missing
-
-
-def _squared_norms(operators: Sequence[Matrix], vectors: np.ndarray) -> np.ndarray:
-    """Return Σ_α ⟨b|A_α†A_α|b⟩."""
-    diagonal, norms = np.zeros(len(vectors)), np.zeros(vectors.shape[1])
-    for matrix in operators:
-        if sparse.issparse(matrix) and np.diff(matrix.indptr).max() <= 1:  # A†A is diagonal
-            diagonal += np.bincount(matrix.indices, np.abs(matrix.data) ** 2, len(vectors))
-        else:
-            norms += (np.abs(matrix @ vectors) ** 2).sum(axis=0)
-    return norms + diagonal @ np.abs(vectors) ** 2
 
 
 def _probes(parts: Sequence[np.ndarray], levels: np.ndarray) -> np.ndarray:
