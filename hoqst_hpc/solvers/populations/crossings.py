@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from hoqst_hpc.numerics.eigen import bohr_frequencies
+from hoqst_hpc.numerics.scipy_parts import optimize
 from hoqst_hpc.solvers.populations.spectra import LevelData, overlaps_between
 
 _SAME_STATE = 0.5  # an overlap squared above this can be with one state only
@@ -207,4 +207,4 @@ def _matched(weights: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.n
         old, new = (1.0 * (levels[:, None] == levels) for levels in (before, after))
         weights = new @ weights @ old / np.minimum.outer(new.sum(0), old.sum(0)) + 0.01 * weights
     ranks = np.arange(len(weights))
-    return linear_sum_assignment(1e-6 * np.abs(ranks[:, None] - ranks) - weights.T)[1]
+    return optimize.linear_sum_assignment(1e-6 * np.abs(ranks[:, None] - ranks) - weights.T)[1]

@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+
+from hoqst_hpc.numerics.scipy_parts import lapack
 
 STAGES = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
 _POWERS = np.vander(STAGES, increasing=True)

@@ -1,6 +1,7 @@
 """From rows of the table and the baths to rates: between levels, of coherences, and out."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,17 +57,18 @@ class NoiseRates:
         np.einsum("...aa->...a", rates)[...] = 0
         return rates
 
-    def escape(self, row: LevelData) -> np.ndarray:
-        """Bound the rate from each level to all that are left out."""
-        if np.isinf(row.cut):
-            return np.zeros(len(row.energies))
-        highest = np.ones(row.missing.shape)
-        for values, bath in zip(highest, self.baths, strict=False):
-            frequencies = np.maximum(row.energies - row.beyond[:, None], -1e100)
+    def escapes(self, rows: Sequence[LevelData]) -> np.ndarray:
+        """Bound, for each row, the rate from each level to all that are left out."""
+        if all(math.isinf(row.cut) for row in rows):
+            return np.zeros((len(rows), len(rows[0].energies)))
+        frequencies = np.vstack([row.energies - row.beyond[:, None] for row in rows]).clip(-1e100)
+        rates = np.hstack([row.missing for row in rows])
+        for values, bath in zip(rates, self.baths, strict=False):
             features, envelope = _envelope(bath)
             below = envelope[np.searchsorted(features, frequencies, "right")]
-            values[:] = np.maximum(_total(bath, frequencies), below)
-        return (highest * row.missing).sum(axis=(0, 1))
+            values *= np.maximum(_total(bath, frequencies), below)
+        starts = np.cumsum([0, *(len(row.beyond) for row in rows[:-1])])
+        return np.add.reduceat(rates.sum(axis=0), starts)
 
     def decoherence(
         self, energies: np.ndarray, diagonals: np.ndarray, leaving: np.ndarray

@@ -1,20 +1,17 @@
-"""The populations along a timeline with some number of levels, and the estimates of its errors.
-
-A defect counts by what is left of it at the next output time. So a part of an anneal that the bath
-makes the system forget needs few nodes.
-"""
+"""The populations along a timeline, with some number of levels."""
 
 import functools
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
 from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.solvers.common_work import known, remembered
+from hoqst_hpc.solvers.populations.errors import Errors, errors_along
 from hoqst_hpc.solvers.populations.operators import Place, rounded
 from hoqst_hpc.solvers.populations.rates import NoiseRates
 from hoqst_hpc.solvers.populations.spectra import LevelData, eigenvectors, level_data
@@ -22,27 +19,14 @@ from hoqst_hpc.solvers.populations.step import (
     MovingStep,
     StepMatrices,
     constant_matrices,
-    memory_of,
     moving_matrices,
 )
 from hoqst_hpc.solvers.populations.timeline import Junction, Readout, Timeline, TimeStep
 from hoqst_hpc.solvers.problem.initial_state import initial_kets
 from hoqst_hpc.solvers.problem.problem import Problem
-from hoqst_hpc.units import RAD_PER_NS_PER_MK
 
 _SPARE_BITS = 10  # beyond the tolerance, in the durations that name a step
 _VELOCITY_BITS = 14  # with equal places and durations, the velocities only confirm a step's name
-
-
-class Errors(NamedTuple):
-    """Populations that may be misplaced at the worst output time."""
-
-    grid: float
-    escaped: float  # a bound, from all that may have gone beyond the cut; it may exceed 1
-    dephased: float  # the transitions that dephasing adds in the AME
-    by_step: dict[TimeStep, float]  # the parts of `grid`
-    memories: list[float]  # how much of a disturbance after each item reaches the next output
-    carried: list[float]  # and how much of one at each output reaches the next
 
 
 class RateSolution:
@@ -69,7 +53,7 @@ class RateSolution:
         return max(1 - float(self.populations[-1].sum()), 0.0)
 
     def matrices(self, step: TimeStep) -> StepMatrices:
-        return cast(StepMatrices, step.known[self.count, self.computed])
+        return step.known[self.count, self.computed]
 
     def row(self, place: Place) -> LevelData:
         self._fetch([place])
@@ -86,48 +70,8 @@ class RateSolution:
 
     @functools.cached_property
     def errors(self) -> Errors:
-        by_step, memories = {}, [1.0] * len(self.timeline)
-        escapes = []
-        spans: list[np.ndarray] = []  # between outputs: the three errors, and the memory
-        adjoint = np.eye(self.count)
-        for index in reversed(range(len(self.timeline))):
-            item, matrix = self.timeline[index], self.maps[index]
-            if isinstance(item, Readout):
-                adjoint = np.eye(self.count)
-                spans.append(np.array([0.0, 0.0, 0.0, 1.0]))
-            memory = memories[index] = spans[-1][3]
-            if isinstance(item, TimeStep):
-                matrices, before = self.matrices(item), self.populations[index]
-                escape, strayed = np.abs(matrices.tallies @ before)
-                defects = np.abs((matrices.defects @ before) @ adjoint.T)
-                error = defects[:2].sum(axis=0).max() + strayed * memory
-                by_step[item] = max(error, item.least_error)
-                escapes.append((escape, matrices.headroom))
-                escape *= min(memory, matrices.memory)
-                spans[-1][:3] += by_step[item], escape, defects[2:].sum() / 2
-            if matrix is not None:
-                adjoint = adjoint @ matrix
-                spans[-1][3] = memory_of(adjoint)
-        sums = worst = np.array([0.0, self._outside, 0.0])
-        for span in reversed(spans):
-            sums = span[3] * sums + span[:3]
-            worst = np.maximum(worst, sums)
-        carried = [*(span[3] for span in spans[-2::-1]), 0.0]
-        # The levels kept may forget what the others do not, but those hold a thermal share at most.
-        held, total = 0.0, self._outside + sum(escape for escape, _ in escapes)
-        for escape, headroom in reversed(escapes):
-            held = max(held, min(held + escape, self._thermal_share(headroom)))
-        escaped = min(total, worst[1] + held)
-        return Errors(worst[0], escaped, worst[2], by_step, memories, carried)
-
-    def _thermal_share(self, headroom: float) -> float:
-        """Bound what the levels beyond the cut can hold; infinity if the noise is not thermal."""
-        segment = self.problem.model.segments[0]
-        temperatures = [channel.bath.temperature for channel in segment.channels]
-        if segment.jumps or None in temperatures:
-            return math.inf
-        energy = RAD_PER_NS_PER_MK * max(cast(list[float], temperatures), default=0)
-        return self.problem.model.dimension * math.exp(-headroom / max(energy, 1e-100))
+        size, model = (self.count, self.computed), self.problem.model
+        return errors_along(model, self.timeline, size, self.maps, self.populations, self._outside)
 
     def _start(self) -> tuple[np.ndarray, float]:
         """Return ρ(0) in the levels, and a bound on the share of it that they cannot show."""

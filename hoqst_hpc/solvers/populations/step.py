@@ -9,15 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hoqst_hpc.solvers.common_work import remembered
 from hoqst_hpc.solvers.populations.coherences import CoherenceStep, coherence_steps, fading_step
 from hoqst_hpc.solvers.populations.crossings import Crossings, FollowedLevels
 from hoqst_hpc.solvers.populations.radau import STAGES, constant_step, interpolation, radau_steps
 from hoqst_hpc.solvers.populations.rates import NoiseRates, generator
 from hoqst_hpc.solvers.populations.spectra import LevelData
 
-# The result is two orders better than its comparison, and far closer than this once it converges.
-_SHARE_OF_DIFFERENCE = 1 / 4
 _NEGLIGIBLE = 1e-14
 _BATCH = 2**13  # matrix elements, summed over the intervals that are crossed in one go
 _MOST_AT_ONCE = 16  # steps; their eigenvectors may be much larger than their matrices
@@ -26,8 +23,8 @@ _MOST_AT_ONCE = 16  # steps; their eigenvectors may be much larger than their ma
 class StepMatrices(NamedTuple):
     """Matrices that act on the populations at the start, by rank.
 
-    `defects` give vectors by which the populations at the end may be off: from interpolation and
-    integration, from what the nodes may hide, and from what dephasing adds in the AME.
+    `defects` give vectors by which the populations at the end may be off: the difference from
+    three nodes, what the nodes may hide, and what dephasing adds in the AME.
     `tallies` give numbers: the population that may go beyond the cut, and that which has strayed.
     """
 
@@ -52,7 +49,7 @@ class MovingStep(NamedTuple):
 def constant_matrices(row: LevelData, duration: float, noise: NoiseRates) -> StepMatrices:
     rates = noise.between(row.energies, noise.strengths(row))
     propagator, mean = constant_step(generator(rates), duration)
-    tallies = np.array([duration * noise.escape(row) @ mean, np.zeros(len(mean))])
+    tallies = np.array([duration * noise.escapes([row])[0] @ mean, np.zeros(len(mean))])
     coherences = fading_step(row, rates, duration * mean, duration, noise)
     coherences = coherences.within(memory_of(propagator))
     defects, headroom = np.zeros((0, *mean.shape)), row.cut - row.energies[0]
@@ -95,7 +92,7 @@ def _side_by_side(levels: FollowedLevels, noise: NoiseRates) -> Iterator[StepMat
     _add_crossings(crossings, levels.durations, fading, doubts, mixing, delays)
     doubts, mixing, delays = (generator(m + m.swapaxes(-1, -2)) for m in (doubts, mixing, delays))
     doubts += durations * generator(noise.unseen(levels.gaps, strengths, samples=8))
-    escapes = levels.vectors(levels.stacked(lambda row: _escape(row, noise)))
+    escapes = levels.vectors(noise.escapes([row for at_node in levels.rows for row in at_node]))
     escapes = (escapes[:-1] + escapes[1:]) / 2 * durations[..., 0] + levels.at_risk()
 
     # The propagator so far, the two defects so far, and the propagator without the rates.
@@ -123,7 +120,7 @@ def _side_by_side(levels: FollowedLevels, noise: NoiseRates) -> Iterator[StepMat
     headrooms = (levels.cuts - levels.energies).max(axis=-1).min(axis=0)
     stays, routes = durations * visits, state[3]
     coherences = coherence_steps(levels, crossings, fading, rates, routes, stays, noise)
-    defects = np.stack([_SHARE_OF_DIFFERENCE * smooth, state[1], state[2]], axis=1)
+    defects = np.stack([smooth, state[1], state[2]], axis=1)
     for step, (order, own) in enumerate(zip(np.argsort(levels.ranks[-1]), coherences, strict=True)):
         yield StepMatrices(
             state[0, step, order],
@@ -138,10 +135,6 @@ def memory_of(propagator: np.ndarray) -> float:
     """Bound how much of a difference between two levels' populations a propagator keeps."""
     apart = np.abs(propagator - propagator[:, :1]).sum(axis=0).max()
     return min(float(apart), 1.0)
-
-
-def _escape(row: LevelData, noise: NoiseRates) -> np.ndarray:
-    return remembered(("escape", row.key, noise.baths), lambda: noise.escape(row))
 
 
 def _propagators(

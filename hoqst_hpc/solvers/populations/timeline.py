@@ -10,6 +10,7 @@ from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.numerics.matrices import Matrix, largest_entry
 from hoqst_hpc.solvers.populations.nodes import Nodes, RampNode, SmoothPart, halves, smooth_parts
 from hoqst_hpc.solvers.populations.operators import OperatorTerms, Place
+from hoqst_hpc.solvers.populations.step import StepMatrices
 from hoqst_hpc.solvers.problem.options import Options
 from hoqst_hpc.solvers.problem.problem import Problem
 
@@ -26,7 +27,7 @@ class TimeStep:
     nodes: Nodes
     held: Place | None = None
     least_error: float = 0.0
-    known: dict[tuple[int, int], object] = field(default_factory=dict)  # matrices, by their levels
+    known: dict[tuple[int, int], StepMatrices] = field(default_factory=dict)  # by their levels
 
     @property
     def can_split(self) -> bool:
