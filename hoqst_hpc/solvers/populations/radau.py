@@ -27,19 +27,18 @@ def radau_steps(generators: np.ndarray, durations: np.ndarray) -> tuple[np.ndarr
     With B the inverse of Butcher's matrix, the stages obey Σ_j B_ij (Y_j − 1) = h W_i Y_i. The
     blocks off the diagonal are mere numbers, so eliminating by blocks takes half the work of an LU.
     """
-    b, c, one = _INVERSE, _INVERSE.sum(axis=1), np.eye(generators.shape[-1])
-    blocks = generators * -durations[:, None, None, None]
-    np.einsum("tiaa->tia", blocks)[...] += b.diagonal()[:, None]
-    inverse = _inverses(blocks[:, 0])
+    b, c = _INVERSE, _INVERSE.sum(axis=1)
+    blocks = [_plus(b[i, i], generators[:, i] * -durations[:, None, None]) for i in range(3)]
+    inverse = _inverses(blocks[0])
     # The second stage is `free` − `bound` Y_3.
-    pivot = _inverses(blocks[:, 1] - b[1, 0] * b[0, 1] * inverse)
-    both = b[1, 0] * (pivot @ inverse)
-    free, bound = c[1] * pivot - c[0] * both, b[1, 2] * pivot - b[0, 2] * both
-    link = b[2, 1] * one - b[2, 0] * b[0, 1] * inverse
-    last = _inverses(blocks[:, 2] - b[2, 0] * b[0, 2] * inverse - link @ bound)
-    last = last @ (c[2] * one - b[2, 0] * c[0] * inverse - link @ free)
+    pivot = _inverses(blocks[1] - b[1, 0] * b[0, 1] * inverse)
+    free = pivot @ _plus(c[1], -b[1, 0] * c[0] * inverse)
+    bound = pivot @ _plus(b[1, 2], -b[1, 0] * b[0, 2] * inverse)
+    link = _plus(b[2, 1], -b[2, 0] * b[0, 1] * inverse)
+    last = _inverses(blocks[2] - b[2, 0] * b[0, 2] * inverse - link @ bound)
+    last = last @ _plus(c[2], -b[2, 0] * c[0] * inverse - link @ free)
     second = free - bound @ last
-    first = inverse @ (c[0] * one - b[0, 1] * second - b[0, 2] * last)
+    first = inverse @ _plus(c[0], -b[0, 1] * second - b[0, 2] * last)
     weights = _BUTCHER[-1]
     means = weights[0] * first + weights[1] * second + weights[2] * last
     return _conserving(last), means
@@ -58,11 +57,17 @@ def constant_step(generator: np.ndarray, duration: float) -> tuple[np.ndarray, n
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
-    """Invert a stack, about twice as fast as numpy does. LAPACK reads the transposes."""
-    factors = (lapack.dgetrf(matrix.T)[:2] for matrix in matrices)
-    return np.array([lapack.dgetri(*lu, overwrite_lu=True)[0].T for lu in factors])
+    """Invert a stack in place, about twice as fast as numpy does. LAPACK reads the transposes."""
+    for matrix in matrices.swapaxes(1, 2):
+        factors, pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
+        matrix[...] = lapack.dgetri(factors, pivots, overwrite_lu=True)[0]
+    return matrices
+
+
+def _plus(diagonal: float | np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    np.einsum("...aa->...a", matrices)[...] += diagonal
+    return matrices
 
 
 def _conserving(propagator: np.ndarray) -> np.ndarray:
-    np.einsum("...aa->...a", propagator)[...] += 1 - propagator.sum(axis=-2)
-    return propagator
+    return _plus(1 - propagator.sum(axis=-2), propagator)

@@ -118,7 +118,7 @@ class NoiseRates:
 def generator(rates: np.ndarray) -> np.ndarray:
     """Put on the diagonal what leaves each level, so that the columns add up to zero."""
     result = rates.copy()
-    np.einsum("...aa->...a", result)[...] -= rates.sum(axis=-2)
+    np.einsum("...aa->...a", result)[...] -= np.ones(rates.shape[-1]) @ rates
     return result
 
 
