@@ -5,6 +5,7 @@ entries [r, r + k], with one axis for each subsystem, of length 1 where the entr
 it. So Z0*Z1 is four numbers whatever the size, and a power of a sum of Z is one diagonal.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from scipy import sparse
 
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.model.arrays import ArrayValue
-from hoqst_hpc.model.formula import Call, Formula, Name, call, free_names, is_number, walk
+from hoqst_hpc.model.formula import Call, Formula, Name, call, is_number, walk
 from hoqst_hpc.model.subsystems import Subsystems
 from hoqst_hpc.numerics.matrices import DENSE_UP_TO, Matrix, largest_entry, tidy
 
@@ -53,7 +54,8 @@ def operator_terms(
             )
         if largest:
             factors = [scalars[place] for place in key]
-            terms.append((factors[0] if len(key) == 1 else call("*", 1.0, *factors), tidy(matrix)))
+            factors = factors or [1.0]
+            terms.append((factors[0] if len(key) < 2 else call("*", 1.0, *factors), tidy(matrix)))
     return terms
 
 
@@ -84,12 +86,12 @@ class _Algebra:
             return {(): self.multiple(formula)}
         if isinstance(formula, Call) and formula.function == "*":
             return self.product([self.expand(factor) for factor in formula.arguments])
-        if free_names(formula) <= self.variables:
-            return {(self.place(formula),): self.multiple(1.0)}
-        if isinstance(formula, Name):
+        if isinstance(formula, Name) and formula.name not in self.variables:
             if formula.name not in self.named:
                 self.named[formula.name] = self.single(formula.name)
             return {(): self.named[formula.name]}
+        if self.is_scalar(formula):
+            return {(self.place(formula),): self.multiple(1.0)}
         assert isinstance(formula, Call)
         first, last = formula.arguments[0], formula.arguments[-1]
         if formula.function == "+":
@@ -98,7 +100,7 @@ class _Algebra:
                 for key, part in self.expand(term).items():
                     listed[key].append(part)
             return {key: self.add(parts) for key, parts in listed.items()}
-        if formula.function == "/" and free_names(last) <= self.variables:
+        if formula.function == "/" and self.is_scalar(last):
             return self.product([self.expand(first), self.expand(call("/", 1.0, last))])
         if formula.function == "**" and last in range(MAX_POWER + 1):
             return self.product([self.expand(first)] * int(last)) if last else self.expand(1.0)
@@ -109,11 +111,14 @@ class _Algebra:
             "not divided by or put into a function. Write a rotation as cos(x) - 1j*sin(x)*X0."
         )
 
+    def is_scalar(self, formula: Formula) -> bool:
+        return all(node.name in self.variables for node in walk(formula) if isinstance(node, Name))
+
     def place(self, scalar: Formula) -> int:
         return self.scalars.setdefault(scalar, len(self.scalars))
 
     def multiple(self, number: Formula) -> _Diagonals:
-        return {self.no_shift: np.full((1,) * len(self.dims), number)}
+        return {self.no_shift: np.array(number, ndmin=len(self.dims))}
 
     def single(self, name: str) -> _Part:
         parameter, local, place = name.partition("@")
@@ -236,26 +241,36 @@ class _Algebra:
             return part
         size = self.dims.dimension
         _check_entries(size * len(part))
-        rows: np.ndarray = np.arange(size, dtype=np.int32)
         real = not any(values.imag.any() for values in part.values() if values.dtype == complex)
-        columns: np.ndarray = np.empty((len(part), *self.dims), np.int32)
-        data: np.ndarray = np.empty(columns.shape, float if real else complex)
-        for place, (shift, values) in enumerate(part.items()):
+        data: np.ndarray = np.empty((len(part), *self.dims), float if real else complex)
+        for place, values in enumerate(part.values()):
             data[place] = values.real if real else values
-            moved = rows
-            for axis in np.flatnonzero(shift):
-                blocks = moved.reshape(math.prod(self.dims[:axis]), self.dims[axis], -1)
-                moved = np.roll(blocks, -shift[axis], 1)
-            columns[place] = moved.reshape(self.dims)
-        columns, data = columns.reshape(-1, size), data.reshape(-1, size)
         if size <= DENSE_UP_TO:
             matrix = np.zeros((size, size), data.dtype)
-            matrix[rows, columns] = data
+            matrix.put(_dense_places(self.dims, tuple(part)), data)
             return matrix
-        columns = columns.T.ravel()
-        data = data.T.ravel()
+        columns = _columns(self.dims, tuple(part)).T.ravel()
+        data = data.reshape(-1, size).T.ravel()
         starts = np.arange(size + 1, dtype=np.int32) * np.int32(len(part))
         result = sparse.csr_array((data, columns, starts), shape=(size, size))
         result.eliminate_zeros()
         result.sort_indices()
         return result
+
+
+def _columns(dims: Subsystems, shifts: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    """Return, for each shift, the column of its entry in each row."""
+    rows = np.arange(dims.dimension, dtype=np.int32)
+    columns = np.empty((len(shifts), len(rows)), np.int32)
+    for place, shift in enumerate(shifts):
+        moved: np.ndarray = rows
+        for axis in np.flatnonzero(shift):
+            moved = np.roll(moved.reshape(math.prod(dims[:axis]), dims[axis], -1), -shift[axis], 1)
+        columns[place] = moved.ravel()
+    return columns
+
+
+# The points of a sweep have the same terms, with other weights.
+@functools.lru_cache(maxsize=128)
+def _dense_places(dims: Subsystems, shifts: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    return _columns(dims, shifts) + dims.dimension * np.arange(dims.dimension)

@@ -45,6 +45,8 @@ class ArrayValue:
 
 
 def is_array(value: object) -> bool:
+    if value is None or isinstance(value, float):
+        return False
     listed = isinstance(value, ArrayValue | list | tuple | range)
     return listed or (is_matrix(value) and getattr(value, "ndim", 2) > 0)
 

@@ -64,15 +64,15 @@ def _scaled_terms(
     return [(f, scaled(matrix)) for f, matrix in operator.terms]
 
 
-def _is_sparse_and_hermitian(matrix: Matrix) -> bool:
-    if isinstance(matrix, np.ndarray) or not matrix.data.all():
-        return False
-    return not (matrix != matrix.T.conj(copy=False)).nnz
+def _needs_no_rewriting(matrix: Matrix) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return matrix.flags.c_contiguous and bool((matrix == matrix.T.conj()).all())
+    return matrix.data.all() and not (matrix != matrix.T.conj(copy=False)).nnz
 
 
 def _hermitian_form(bound: TimeMatrix, values: np.ndarray, duration: float) -> TimeMatrix:
     """Rewrite with real coefficients and Hermitian matrices, or refuse."""
-    if np.isrealobj(values) and all(map(_is_sparse_and_hermitian, bound.matrices)):
+    if np.isrealobj(values) and all(map(_needs_no_rewriting, bound.matrices)):
         return bound  # as it is, so that the stages share its matrices
     terms = bound.terms()
     if np.iscomplexobj(values):

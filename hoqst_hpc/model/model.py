@@ -117,9 +117,10 @@ class Model:
 
     def locate_all(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         starts, durations = np.array([(span.start, span.duration) for span in self.spans]).T
-        stages = (np.searchsorted(starts, times + 1e-14 * self.duration, "right") - 1).clip(0)
-        local = np.minimum((times - starts[stages]).clip(0), durations[stages])
-        return stages, np.where(times >= self.duration, durations[stages], local)
+        stages = starts[1:].searchsorted(times + 1e-14 * self.duration, "right")
+        lengths = durations[stages]
+        local = np.minimum(np.maximum(times - starts[stages], 0.0), lengths)
+        return stages, np.where(times >= self.duration, lengths, local)
 
     @functools.cached_property
     def has_kraus_pulse(self) -> bool:
@@ -175,9 +176,15 @@ class Model:
             with _key(f"{key}.pulse"):
                 pulses[key] = read_pulse(stage.pulse, self.scope)
         # Repeats must be one object, however long their block is.
-        segment = functools.cache(functools.partial(_segment, hamiltonian, tuple(noises)))
-        stages = zip(keys, self.spans, strict=True)
-        return tuple(segment(pulses[key], span.seen_by(names), scale) for key, span in stages)
+        stages = [
+            (pulses[k], span.seen_by(names)) for k, span in zip(keys, self.spans, strict=True)
+        ]
+        shares_pauses = "t" not in names and any(noise.polaron for noise in noises)
+        make = _polaron_segment if shares_pauses else _segment
+        made = {
+            stage: make(hamiltonian, (*noises,), *stage, scale) for stage in dict.fromkeys(stages)
+        }
+        return tuple(map(made.__getitem__, stages))
 
 
 def checked_model(value: object) -> Model:
@@ -239,6 +246,23 @@ def _segment(
     return segment
 
 
+@functools.lru_cache(maxsize=32)
+def _polaron_segment(
+    hamiltonian: Operator,
+    noises: tuple[ReadNoise, ...],
+    pulse: tuple[Operator, ...],
+    span: Span,
+    scale: float,
+) -> Segment:
+    """Build a stage whose operators do not use `t`. Pauses of any length share one transform."""
+    if any(first != last for _, first, last in span.ramps):
+        return _segment(hamiltonian, noises, pulse, span, scale)
+    instant = _segment(hamiltonian, noises, pulse, span._replace(duration=0.0), scale)
+    assert instant.laboratory
+    laboratory = dataclasses.replace(instant.laboratory, duration=span.duration)
+    return dataclasses.replace(instant, duration=span.duration, laboratory=laboratory)
+
+
 def _checked_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
     for name in parameters:
         if not isinstance(name, str):
@@ -276,7 +300,8 @@ def _with_parameters(schedule: Schedule | None, parameters: Mapping[str, Any]) -
     return dataclasses.replace(schedule, **changed) if schedule and changed else schedule
 
 
-def _instant(span: Span) -> dict[str, float]:
+@functools.lru_cache(maxsize=32)
+def _instant(span: Span) -> Mapping[str, float]:
     """Return `t` and the controls at a time that is not round, where no function has a pole."""
     local = {LOCAL_TIME: span.duration * GOLDEN}
     return {name: float(compute(formula, local)) for name, formula in span.variables().items()}

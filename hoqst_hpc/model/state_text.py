@@ -1,5 +1,6 @@
 """Product states as text: `01+`, `+*`, `1 0{N - 1}`, `(01)*`, `[12] 0`."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +20,8 @@ _PIECE = re.compile(
 )
 
 
-def _pieces(text: str) -> list[tuple[list[str], str | None]]:
+@functools.lru_cache(maxsize=64)
+def _pieces(text: str) -> Sequence[tuple[list[str], str | None]]:
     """Return each letter or group, and its count: an expression, "*" or None."""
     pieces: list[tuple[list[str], str | None]] = []
     at, end = 0, len(text.rstrip())
@@ -99,6 +101,8 @@ def _size(dims: Sequence[int]) -> str:
 def _whole(text: str | None, parameters: Mapping[str, Any]) -> int:
     if text is None:
         return 1
+    if len(text) == 1 and text in "0123456789":
+        return int(text)
     value = expressions.evaluate(text[1:-1] if text[:1] == "[" else text, parameters)
     if value < 0 or not value.is_integer():
         raise InputError(f"{text!r:.80} gives {value:g}; a count or a level is 0, 1, 2, ...")

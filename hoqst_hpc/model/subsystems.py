@@ -1,5 +1,6 @@
 """The subsystems of a model, and the operators that have names on them."""
 
+import functools
 import itertools
 import math
 import re
@@ -129,6 +130,7 @@ def dims_of(value: Any) -> tuple[int, ...] | None:
     return tuple(map(int, rows)) if several and min(rows) > 1 else None
 
 
+@functools.lru_cache(maxsize=16)
 def _diagonals(family: str, size: int) -> dict[int, np.ndarray]:
     level = np.arange(size, dtype=float)
     if family in ("I", "X"):

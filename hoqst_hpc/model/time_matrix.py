@@ -69,6 +69,8 @@ class TimeMatrix:
     def coefficients(self, time: ArrayLike) -> np.ndarray:
         """Return the f_k along a new last axis."""
         time = np.asarray(time, float)
+        if self.formulas == (1.0,):
+            return np.ones((*time.shape, 1))
         columns = [compute(formula, {LOCAL_TIME: time}) for formula in self.formulas]
         values = np.empty((*time.shape, len(columns)), np.result_type(float, *columns))
         for index, column in enumerate(columns):

@@ -108,7 +108,7 @@ def make_problem(
         raise InputError(f"unknown argument. {did_you_mean(name, DECLARED)}", name)
     given = keywords | {"equation": equation, "observables": observables}
     options, output = (
-        kind(**{f.name: given[f.name] for f in dataclasses.fields(kind) if f.name in given})
+        kind(**{name: given[name] for name in given.keys() & kind.__dataclass_fields__.keys()})
         for kind in TABLES.values()
     )
     return Problem(up_to_date(checked_model(model)), options, output)

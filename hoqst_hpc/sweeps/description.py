@@ -45,6 +45,7 @@ _BESIDE_A_KNOT = 1e-9  # of the stage: far beyond rounding, and too brief to mat
 _FREQUENCIES = np.append(0, np.outer([-1, 1], 1.7 ** np.arange(-20.0, 14)))  # rad/ns
 _LAGS = np.append(0, 3.0 ** np.arange(-5.0, 8))  # ns
 _TABLE_MARGIN = 10  # two fits of one bath agree to a few times their accuracy
+_COMPACT = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 Knots = dict[int, tuple[float, ...]]  # by stage, as fractions of it
 
@@ -61,7 +62,7 @@ def describe(problem: Problem, like: Problem | None = None) -> bytes:
     document = {"version": VERSION, "knots": list(knots.items()), "parts": parts}
     brief = _of_brief_features(problem.model, knotted)
     document["brief"] = _listed(brief) if brief else []
-    return json.dumps(document, separators=(",", ":")).encode()
+    return _COMPACT.encode(document).encode()
 
 
 def changes(stored: bytes, problem: Problem, *, search: bool = True) -> list[str] | None:
@@ -120,7 +121,7 @@ def _of_brief_features(model: Model, knotted: Model) -> Sketch | None:
     """Read `model` at the closely spaced knots and rows of `knotted`, and at its baths' lines."""
     pairs = list(zip(model.snapshot.segments, knotted.snapshot.segments, strict=False))
     widest_gap = 2 / _times_a_stage(model)
-    sketches = {pair: _at_close_edges(*pair, widest_gap) for pair in set(pairs) if pair[1].duration}
+    sketches = {pair: _at_close_edges(*pair, widest_gap) for pair in set(pairs) if _varies(pair[1])}
     placed = [(stage, sketch) for stage, pair in enumerate(pairs) if (sketch := sketches.get(pair))]
     baths = (bath for channel in pairs[0][0].channels for bath in elementary_parts(channel.bath))
     placed += enumerate((_at_features(bath) for bath in baths if bath._accuracy), len(pairs))
@@ -145,6 +146,10 @@ def _at_close_edges(segment: Segment, like: Segment, widest_gap: float) -> Sketc
     return summed(list(enumerate(sketches))) if sketches else None
 
 
+def _varies(segment: Segment) -> bool:
+    return bool(segment.duration) and not (segment.is_constant and segment.given_knots is None)
+
+
 def _knots(segment: Segment) -> np.ndarray:
     """A drive of a million periods has all its features in the first."""
     return without_repeats(segment, _MOST_KNOTS).knots
@@ -154,10 +159,14 @@ def _times_a_stage(model: Model) -> int:
     return max(_FEWEST_TIMES_A_STAGE, _TIMES // len(model.segments))
 
 
-def _listed(sketch: Sketch) -> list[float]:
+@functools.lru_cache(maxsize=64)
+def _listed(sketch: Sketch) -> tuple[float, float, float]:
     """Keep the digits that count, which makes the store smaller."""
     value = complex(sketch.value)
-    return [float(f"{value.real:.13g}"), float(f"{value.imag:.13g}"), float(f"{sketch.slack:.1g}")]
+    return float(f"{value.real:.13g}"), float(f"{value.imag:.13g}"), float(f"{sketch.slack:.1g}")
+
+
+_of_durations = functools.lru_cache(maxsize=32)(of_numbers)
 
 
 def _parts(problem: Problem, knots: Knots) -> dict[str, Sketch | str]:
@@ -165,7 +174,7 @@ def _parts(problem: Problem, knots: Knots) -> dict[str, Sketch | str]:
     parts: dict[str, Sketch | str] = {
         "the dimension": str(model.dimension),
         "the number of stages": str(len(segments)),
-        "the duration of a stage": of_numbers([segment.duration for segment in segments]),
+        "the duration of a stage": _of_durations(tuple(s.duration for s in segments)),
         "the initial state": of_state(model.initial),
     }
     if type(model) is not Model:

@@ -22,14 +22,21 @@ class Sketch(NamedTuple):
 
 
 def of_operator(operator: TimeMatrix, times: np.ndarray) -> Sketch:
-    values, slacks = zip(*map(of_matrix, operator.matrices), strict=True)
     if operator.is_constant:
-        return Sketch(values[0] * _weight_sum(len(times)), slacks[0] * len(times) ** 0.5)
+        return _of_constant(operator, len(times))
+    values, slacks = zip(*map(of_matrix, operator.matrices), strict=True)
     coefficients = operator.coefficients(times)
     return Sketch(
         weights(len(times), "times") @ coefficients @ values,
         np.linalg.norm(coefficients, axis=0) @ slacks,
     )
+
+
+# The points of a sweep have most of their couplings and observables in common.
+@functools.lru_cache(maxsize=32)
+def _of_constant(operator: TimeMatrix, count: int) -> Sketch:
+    value, slack = of_matrix(operator.matrices[0])
+    return Sketch(value * _weight_sum(count), slack * count**0.5)
 
 
 def of_matrix(matrix: Matrix) -> Sketch:

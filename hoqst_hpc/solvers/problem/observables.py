@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,7 +66,7 @@ class BoundOperator(BoundObservable):
     def typed(self, values: np.ndarray) -> np.ndarray:
         return values.real if self.is_hermitian else values.astype(complex)
 
-    @property
+    @functools.cached_property
     def varies(self) -> bool:
         return any(part is not self.by_stage[0] or not part.is_constant for part in self.by_stage)
 
@@ -73,7 +74,7 @@ class BoundOperator(BoundObservable):
         return any(flips(matrix, bit) for part in self.by_stage for matrix in part.matrices)
 
     def _matrix(self, time: float) -> Matrix:
-        index, local = self.model.locate(time)
+        index, local = self.model.locate(time) if self.varies else (0, 0.0)
         operator = self.by_stage[index]
         return operator.matrices[0] if operator.is_constant else operator.matrix_at(local)
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +31,7 @@ class UncheckedProblem:
     options: Options
     output: Output
 
-    @property
+    @functools.cached_property
     def equation(self) -> Equation:
         return self.options.master_equation
 
@@ -44,8 +45,12 @@ class UncheckedProblem:
     @functools.cached_property
     def local_times(self) -> list[np.ndarray]:
         """The output times in each stage, counted from its start."""
+        if not self.time_dim:
+            *earlier, last = self.model.spans
+            return [np.zeros(0)] * len(earlier) + [np.array([last.duration])]
         stages, local = self.model.locate_all(self.times)
-        return np.split(local, np.searchsorted(stages, np.arange(1, len(self.model.segments))))
+        edges = stages.searchsorted(np.arange(len(self.model.segments) + 1)).tolist()
+        return [local[first:stop] for first, stop in itertools.pairwise(edges)]
 
     @property
     def time_dim(self) -> str | None:
