@@ -5,10 +5,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from hoqst_hpc.analysis.times import times_in_ns
-from hoqst_hpc.analysis.two_exponentials import fit_two_exponentials
+from hoqst_hpc.analysis.two_exponentials import MIN_TIMES, fit_two_exponentials
 from hoqst_hpc.errors import InputError, did_you_mean
 
-MIN_TIMES = 3
 _TRUSTED_TIMES = 6
 _TRUSTED_ERROR = 0.05
 # A component that has decayed by e^-3 at the first sample has no measurable slope.

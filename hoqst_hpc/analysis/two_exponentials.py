@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+MIN_TIMES = 3
+
 _GRID_SIZE = 40
 _ITERATIONS = 60
 _DIFFERENCE = 1e-5
@@ -35,7 +37,7 @@ class Fit:
 
 
 def fit_two_exponentials(times: Array, curves: Array) -> Fit:
-    """Fit each row of `curves` over at least three ascending times, none negative.
+    """Fit each row of `curves` over at least `MIN_TIMES` ascending times, none negative.
 
     Where an exponential plus a constant does as well, that fit is kept: a spare rate would be
     spent on noise in the first points and spoil the slope.
@@ -68,8 +70,8 @@ def fit_two_exponentials(times: Array, curves: Array) -> Fit:
 
 def _basis(t: Array, rates: Array) -> tuple[Array, Array]:
     """Return the slower exponential and the divided difference of the two, which starts as t."""
-    slow = rates.min(axis=-1)[..., None]
-    gap = np.maximum(rates.max(axis=-1)[..., None] - slow, 1e-30)
+    slow = np.minimum(rates[..., :1], rates[..., 1:])
+    gap = np.maximum(np.abs(rates[..., :1] - rates[..., 1:]), 1e-30)
     decay = np.exp(-slow * t)
     return decay, decay * -np.expm1(-gap * t) / gap
 
@@ -113,10 +115,10 @@ def _best_rates(t: Array, curves: Array, first: float, free: int) -> tuple[Array
 
     left = residuals(x)
     damping = np.full(len(curves), 1e-3)
-    shifts = _DIFFERENCE * np.eye(2)[:free]
+    shifts = np.multiply.outer([_DIFFERENCE, -_DIFFERENCE], np.eye(2)[:free, None])
     for _ in range(_ITERATIONS):
-        columns = [residuals(x + shift) - residuals(x - shift) for shift in shifts]
-        jacobian = np.stack(columns, axis=1) / (2 * _DIFFERENCE)
+        above, below = residuals(x + shifts)
+        jacobian = (above - below).swapaxes(0, 1) / (2 * _DIFFERENCE)
         normal = jacobian @ jacobian.transpose(0, 2, 1)
         normal = normal + np.eye(free) * (damping[:, None, None] * normal + 1e-100)
         step = np.linalg.solve(normal, -jacobian @ left[..., None])[..., 0]

@@ -38,7 +38,12 @@ _COULD_NOT_START = 70
 _WORKER = "hoqst_hpc.clusters.prompt_worker.PromptWorker"
 _PRELOADED = ("distributed.cli.dask_worker", "hoqst_hpc.sweeps.remote")
 # Most solves need these too. Loaded before the fork, they are loaded once for all workers.
-_LIKELY_NEEDED = ("numba", "scipy.integrate", "hoqst_hpc.workflow.recipe", "numba.np.arrayobj")
+_LIKELY_NEEDED = (
+    "hoqst_hpc.workflow.recipe",
+    "hoqst_hpc.numerics.kernel_cache",
+    "hoqst_hpc.solvers.local.steppers.collocation.stepper",
+    "scipy.special",
+)
 
 _DASK_SETTINGS: dict[str, Any] = {
     # A worker that pauses when short of memory would wait for ever: its one task never shrinks.
@@ -116,8 +121,10 @@ def _exit_after(wait: Callable[[], object]) -> None:
 
     def watch() -> None:
         wait()
-        for child in multiprocessing.active_children():
+        children = multiprocessing.active_children()
+        for child in children:
             child.kill()
+        for child in children:
             child.join()
         os._exit(0)
 

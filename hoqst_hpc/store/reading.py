@@ -13,12 +13,15 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import LocalStore
 
 from hoqst_hpc.errors import HoqstWarning, RunError
+from hoqst_hpc.store import dask_arrays
 from hoqst_hpc.store.checked_files import Files
 from hoqst_hpc.store.damage import CheckedStore, Damage, read_consistently
 from hoqst_hpc.store.layout import STATUS
 from hoqst_hpc.store.metadata import CONSOLIDATED, consolidated
 
 _LOADED_BYTES = 2**28
+
+dask_arrays.import_only_when_used()
 
 
 def open_store(path: str | Path) -> xr.Dataset:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (it brings a second BLAS, whose threads can be set only once loaded)
 from threadpoolctl import threadpool_limits
 
 from hoqst_hpc.clusters.threads import ONE_THREAD, Threads

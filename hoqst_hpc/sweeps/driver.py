@@ -46,7 +46,7 @@ _LONGEST_UNSAVED_SECONDS = 30.0
 # Larger solves get a worker of their own, which can run out of memory without ending the run.
 _SMALL_BYTES = 2**28
 # The driver imports these while the workers compute, or it would do so when all of them are idle.
-_FOR_ANALYSES = ("pandas", "xarray", "dask.array", "matplotlib", "matplotlib.figure")
+_FOR_ANALYSES = ("pandas", "xarray", "hoqst_hpc.store.reading", "matplotlib", "matplotlib.figure")
 
 
 def run_study(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hoqst_hpc.analysis.two_exponentials import MIN_TIMES
 from hoqst_hpc.errors import InputError, did_you_mean
 from hoqst_hpc.model.ising import VALUES, Ising
 from hoqst_hpc.model.observables import Distribution
@@ -77,8 +78,6 @@ def assignment_of(readings: Sequence[Reading]) -> dict[str, Analysis]:
 def _time_axis(
     section: Section, reading: Reading, swept: Mapping[str, Sequence[Any]], units: Mapping[str, str]
 ) -> str:
-    from hoqst_hpc.analysis.rate import MIN_TIMES
-
     times = dict(swept)
     if "times" in reading.output:
         times["t"] = reading.output["times"]
