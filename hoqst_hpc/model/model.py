@@ -97,6 +97,7 @@ class Model:
         self._initial_label = initial if isinstance(initial, str) else "an array"
 
         keyed, blocks = unrolled(stages, self.parameters)
+        self._repeats = tuple(blocks)
         if not keyed:  # every count is 0, so no time passes, but the controls need their values
             keyed = [("stages", Stage(0, getattr(s, "controls", {}))) for s in written(stages)]
         self.stages, keys = tuple(stage for _, stage in keyed), [key for key, _ in keyed]
@@ -132,7 +133,10 @@ class Model:
 
     def _rebuilt(self, **changes: Any) -> "Model":
         arguments = {name: getattr(self, name) for name in inspect.signature(Model).parameters}
-        return Model(**arguments | changes)
+        stages: list[Stage | Repeat] = list(self.stages)
+        for first, length, count in reversed(self._repeats):
+            stages[first : first + length * count] = [Repeat(stages[first : first + length], count)]
+        return Model(**arguments | {"stages": stages} | changes)
 
     def __repr__(self) -> str:
         levels = " x ".join(map(str, self.dims))
