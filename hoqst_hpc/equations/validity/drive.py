@@ -8,6 +8,7 @@ import numpy as np
 from hoqst_hpc.equations.validity.verdict import Objection, Verdict
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
+from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.matrices import Matrix, largest_row_sum
 from hoqst_hpc.numerics.rules import GOLDEN
 
@@ -50,20 +51,20 @@ def _sampled_times(segment: Segment) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(64)
 def _coupling_sizes(segment: Segment, channel: int) -> np.ndarray:
     """Bound the norm of each coupling at the sampled times."""
-    times, _ = _sampled_times(segment)
-    return np.array(
-        [
-            np.abs(coupling.coefficients(times)) @ [largest_row_sum(m) for m in coupling.matrices]
-            for coupling in segment.channels[channel].operators
-        ]
-    )
+    times = np.zeros(1) if segment.is_constant else _sampled_times(segment)[0]
+    couplings = segment.channels[channel].operators
+    return np.array([np.abs(a.coefficients(times)) @ _row_sums(a) for a in couplings])
+
+
+@lru_cache(64)
+def _row_sums(operator: TimeMatrix) -> list[float]:
+    return [largest_row_sum(matrix) for matrix in operator.matrices]
 
 
 @lru_cache(64)
 def _turning(segment: Segment, channel: int, lag: float) -> np.ndarray:
     """Integrate, for each coupling, its norm times the angle that the AME leaves out."""
     hamiltonian, couplings = segment.hamiltonian, segment.channels[channel].operators
-    times, weights = _sampled_times(segment)
     sizes = _coupling_sizes(segment, channel)
     totals = np.zeros(len(couplings))
     if segment.pulse is not None:
@@ -72,6 +73,7 @@ def _turning(segment: Segment, channel: int, lag: float) -> np.ndarray:
         totals += lag * sizes[:, 0] * moved
     if hamiltonian.is_constant:
         return totals
+    times, weights = _sampled_times(segment)
     recent = hamiltonian.coefficients((times[:, None] - lag * (GOLDEN * np.arange(9) % 1)).clip(0))
     change = recent[:, 1:].mean(axis=1) - recent[:, 0]
     for index, coupling in enumerate(couplings):

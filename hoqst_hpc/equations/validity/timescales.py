@@ -72,10 +72,16 @@ def _norm_bounds(operator: TimeMatrix, segment: Segment) -> np.ndarray:
 
 def _largest_norm(operator: TimeMatrix, segment: Segment) -> float:
     if operator.is_constant:  # it needs none of the knots, which a long drive has by the million
-        segment = Segment(0.0, None, operator)
+        return _constant_norm(operator)
+    bounds = _norm_bounds(operator, segment)
     if operator.dimension > _MAX_DIAGONALISED:
-        return float(_norm_bounds(operator, segment).max())
-    highest = np.zeros(1)
-    if not operator.is_constant:
-        highest = _times(segment)[np.argsort(_norm_bounds(operator, segment))[-16:]]
+        return float(bounds.max())
+    highest = _times(segment)[np.argsort(bounds)[-16:]]
     return float(np.abs(np.linalg.eigvalsh(operator(highest))).max())
+
+
+@lru_cache(64)
+def _constant_norm(operator: TimeMatrix) -> float:
+    if operator.dimension > _MAX_DIAGONALISED:
+        return largest_row_sum(operator.matrix_at(0.0))
+    return float(np.abs(np.linalg.eigvalsh(operator(0.0))).max())
