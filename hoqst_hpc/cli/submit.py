@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from hoqst_hpc.cli.run import store_path
 from hoqst_hpc.clusters.driver_job import DriverJob
 from hoqst_hpc.clusters.memory import check_fit
 from hoqst_hpc.clusters.profiles import load_profile
+from hoqst_hpc.store.files import log_folder
 from hoqst_hpc.sweeps.driver import rehearse_study
 from hoqst_hpc.sweeps.plan import make_plan
 from hoqst_hpc.workflow.load import load_workflow
@@ -25,7 +25,7 @@ def submit(arguments: argparse.Namespace) -> int:
     passed += [f"--set={setting}" for setting in arguments.settings]
     passed += [f"--workers={arguments.workers}"] * bool(arguments.workers)
     passed += ["--overwrite"] * arguments.overwrite + ["--retry-failed"] * arguments.retry_failed
-    job = DriverJob(profile, passed, Path(f"{store}.logs"), "fit" if workflow.fitting else "run")
+    job = DriverJob(profile, passed, log_folder(store), "fit" if workflow.fitting else "run")
     # A slip should show now, not when the job has waited its turn.
     with workflow.named_in_errors():
         if arguments.dry_run:

@@ -15,6 +15,7 @@ from hoqst_hpc.clusters.pool import open_pool
 from hoqst_hpc.clusters.profiles import Profile, load_profile
 from hoqst_hpc.errors import checked_integer
 from hoqst_hpc.store.common import CommonFolder
+from hoqst_hpc.store.files import log_folder
 from hoqst_hpc.store.status import Summary
 from hoqst_hpc.sweeps.driver import local_workers, run_study, workers_that_fit
 from hoqst_hpc.sweeps.kept_pool import KeptPool
@@ -67,7 +68,7 @@ def rounds_for(plan: Plan, store: Path, running: Running) -> Iterator[Rounds]:
     elif isinstance(profile, Profile):
         workers = workers_that_fit(profile, workers, plan, sys.maxsize)
     store = Path(os.path.realpath(store))
-    start = functools.partial(open_pool, profile, workers, Path(f"{store}.logs"))
+    start = functools.partial(open_pool, profile, workers, log_folder(store))
     with contextlib.closing(KeptPool(start, CommonFolder(store))) as pool:
         yield Rounds(pool, running.progress)
     pool.common.remove()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.store.checked_files import Files
+from hoqst_hpc.store.files import log_folder
 from hoqst_hpc.store.layout import BOOKKEEPING
 from hoqst_hpc.store.metadata import CONSOLIDATED, read_documents
 
@@ -25,7 +26,7 @@ def no_store(path: Path) -> InputError:
             f"{path} is damaged beyond repair: {CONSOLIDATED} and the other copies of its metadata "
             "are missing or unreadable. Restore it from a backup, or delete it and run again."
         )
-    if not path.exists() and (logs := Path(f"{path}.logs")).is_dir():
+    if not path.exists() and (logs := log_folder(path)).is_dir():
         return InputError(
             f"{path} does not exist yet. A submitted job may still be waiting in the queue; if it "
             f"has ended, its log in {logs} says why."

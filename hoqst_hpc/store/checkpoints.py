@@ -5,22 +5,18 @@ this version wrote is ignored. A file is a checksum, a line of JSON, and the sta
 """
 
 import contextlib
-import hashlib
 import json
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from hoqst_hpc.digest import digest
 from hoqst_hpc.store.axes import Value
-from hoqst_hpc.store.files import write_atomically
-from hoqst_hpc.versions import version_of
+from hoqst_hpc.store.files import versioned_checksum, write_if_room
 
 CHECKPOINTS = ".checkpoints"
 
 _SUFFIX = ".state"
-_SPARE_BYTES = 2**30  # of the disk, for the results
 
 
 class Checkpoint(NamedTuple):
@@ -75,14 +71,8 @@ class CheckpointFolder:
         return None
 
     def write(self, key: str, content: bytes) -> bool:
-        """Tell whether it was written."""
-        with contextlib.suppress(OSError):
-            free = shutil.disk_usage(self.path.parent).free
-            if len(content) < max(free - _SPARE_BYTES, free / 1000):
-                self.path.mkdir(exist_ok=True)
-                write_atomically(self._file(key), content)
-                return True
-        return False
+        """Tell whether it was written. Each replaces the last, so small ones cannot fill a disk."""
+        return write_if_room(self._file(key), content, share_of_spare=1e-3)
 
     def keep_only(self, keys: Sequence[str]) -> None:
         """Delete our other files, and the folder if that leaves it empty."""
@@ -103,6 +93,4 @@ class CheckpointFolder:
 
 
 def _check(content: bytes) -> str:
-    hasher = hashlib.blake2b(f"{version_of('hoqst-hpc')} ".encode(), digest_size=16)
-    hasher.update(content)
-    return hasher.hexdigest()
+    return versioned_checksum(content, size=16).hex()

@@ -5,17 +5,13 @@ this version wrote under its name is ignored.
 """
 
 import contextlib
-import hashlib
-import shutil
 from pathlib import Path
 
-from hoqst_hpc.store.files import PARTIAL, write_atomically
-from hoqst_hpc.versions import version_of
+from hoqst_hpc.store.files import PARTIAL, versioned_checksum, write_if_room
 
 _SUFFIX = ".job"
 _CHECK_BYTES = 32
 _MOST_BYTES = 2**33  # in one run
-_SPARE_BYTES = 2**30  # of the disk, for the store itself
 
 
 class CommonFolder:
@@ -32,12 +28,9 @@ class CommonFolder:
         return None
 
     def write(self, key: str, content: bytes) -> None:
-        with contextlib.suppress(OSError):
-            room = shutil.disk_usage(self.path.parent).free - _SPARE_BYTES
-            if len(content) < min(room, _MOST_BYTES - self._written):
-                self.path.mkdir(exist_ok=True)
-                write_atomically(self._file(key), _check(key, content) + content)
-                self._written += len(content)
+        is_allowed = self._written + len(content) < _MOST_BYTES
+        if is_allowed and write_if_room(self._file(key), _check(key, content) + content):
+            self._written += len(content)
 
     def remove(self) -> None:
         """Delete our files, and the folder unless it holds anything else."""
@@ -52,6 +45,4 @@ class CommonFolder:
 
 
 def _check(key: str, content: bytes) -> bytes:
-    hasher = hashlib.blake2b(f"{version_of('hoqst-hpc')} {key} ".encode(), digest_size=_CHECK_BYTES)
-    hasher.update(content)
-    return hasher.digest()
+    return versioned_checksum(f"{key} ".encode(), content, size=_CHECK_BYTES)

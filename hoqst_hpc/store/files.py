@@ -3,15 +3,18 @@
 import contextlib
 import ctypes
 import errno
+import hashlib
 import os
 import shutil
 import stat
 from pathlib import Path
 
 from hoqst_hpc.errors import RunError
+from hoqst_hpc.versions import version_of
 
 PARTIAL = ".partial"
 
+_SPARE_BYTES = 2**30  # of the disk, for the results
 _AT_FDCWD = -100
 _EXCHANGE = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
 
@@ -34,6 +37,33 @@ def write_partial(path: Path, content: bytes) -> Path:
         file.flush()
         os.fsync(file.fileno())
     return partial
+
+
+def write_if_room(path: Path, content: bytes, *, share_of_spare: float = 0.0) -> bool:
+    """Write a file that only saves time, and its folder. Tell whether that was done.
+
+    It leaves room on the disk for the results, or takes at most this share of what is left.
+    """
+    with contextlib.suppress(OSError):
+        free = shutil.disk_usage(path.parent.parent).free
+        if len(content) < max(free - _SPARE_BYTES, free * share_of_spare):
+            path.parent.mkdir(exist_ok=True)
+            write_atomically(path, content)
+            return True
+    return False
+
+
+def versioned_checksum(*parts: bytes, size: int) -> bytes:
+    """Return a checksum that holds for this version of the package only."""
+    hasher = hashlib.blake2b(f"{version_of('hoqst-hpc')} ".encode(), digest_size=size)
+    for part in parts:
+        hasher.update(part)
+    return hasher.digest()
+
+
+def log_folder(store: Path) -> Path:
+    """Return where a cluster's jobs for this store write their scripts and logs."""
+    return Path(f"{store}.logs")
 
 
 def read_if_there(path: Path) -> bytes | None:

@@ -18,7 +18,7 @@ from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.stages import Stage
 from hoqst_hpc.solvers.local import shared_stages
 from hoqst_hpc.solvers.solve import make_problem
-from hoqst_hpc.store import checkpoints
+from hoqst_hpc.store import checkpoints, files
 from hoqst_hpc.store.checkpoints import Checkpoint, CheckpointFolder
 from hoqst_hpc.store.store import Store
 from hoqst_hpc.sweeps import assignment, checkpointing
@@ -153,7 +153,7 @@ def test_a_stale_checkpoint_is_ignored(path, begun, stages, monkeypatch, change)
     factor = 1.5 if change == "model" else 1.0
     monkeypatch.setitem(globals(), "FACTOR", factor)
     if change == "version":
-        monkeypatch.setattr(checkpoints, "version_of", lambda package: "99")
+        monkeypatch.setattr(files, "version_of", lambda package: "99")
     options = {"tolerance": 1e-8} if change == "tolerance" else {}
     run(study(**options), path, overwrite=change == "overwrite")
     assert stages == list(range(STAGES))
@@ -174,7 +174,7 @@ def test_a_disk_that_refuses_checkpoints_fails_no_point(path, eager, monkeypatch
     def refuse(*_):
         raise OSError("quota exceeded")
 
-    monkeypatch.setattr(checkpoints, "write_atomically", refuse)
+    monkeypatch.setattr(files, "write_atomically", refuse)
     run(study(), path)
     assert read(path)["status"].item() == "done"
 
