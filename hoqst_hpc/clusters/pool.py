@@ -104,7 +104,7 @@ def _serial_pool(threads: Threads) -> Iterator[Pool]:
     """Use one BLAS thread like a worker, so that sums round alike on every profile."""
     from threadpoolctl import threadpool_limits
 
-    importlib.import_module("hoqst_hpc.numerics.scipy_parts")  # only a BLAS that is loaded can be limited
+    importlib.import_module("hoqst_hpc.numerics")  # only a BLAS that is loaded can be limited
     with threadpool_limits(1):
         yield SerialPool(threads)
 

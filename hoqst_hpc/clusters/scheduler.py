@@ -28,7 +28,11 @@ _DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "500ms",  # it only measures its own delay
+    # The first worker to join is given all tasks, and the others wait until they can take some.
+    "distributed.scheduler.work-stealing-interval": "100ms",
 }
+# If building a few models has imported one of these here, it would do so in every worker.
+_FOR_MODELS = ("scipy.interpolate", "scipy.special")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +74,7 @@ class Scheduler:
             # The user's own modules: their functions reach the workers by name.
             module_path=[folder for folder in folders if not folder.startswith(libraries)],
             pulse_seconds=self.silence.pulse_seconds,
+            libraries=[name for name in _FOR_MODELS if name in sys.modules],
             **details,
         )
 

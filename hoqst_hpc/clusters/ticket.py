@@ -36,6 +36,7 @@ class Ticket:
     arguments: list[str] = dataclasses.field(default_factory=list)
     pulse_seconds: float = 10
     leave_after_seconds: float | None = None
+    libraries: list[str] = dataclasses.field(default_factory=list)  # that tasks will import
 
     def to_line(self) -> bytes:
         """Return the ticket as one line of JSON."""

@@ -75,13 +75,15 @@ def main() -> None:
             break  # the driver is ready, and its tasks may need none of them
         with contextlib.suppress(ImportError):
             importlib.import_module(module)
-    # No collection visits the modules again, which also keeps their pages shared after a fork.
-    gc.freeze()
-    gc.enable()
 
     ticket = _read_ticket(options.ticket)
     if ticket.installation and (difference := mismatch(ticket.installation, installation())):
         sys.exit(difference)
+    for module in ticket.libraries:
+        importlib.import_module(module)
+    # No collection visits the modules again, which also keeps their pages shared after a fork.
+    gc.freeze()
+    gc.enable()
     if ticket.leave_after_seconds:
         _exit_after(functools.partial(_use_up, ticket.leave_after_seconds - seconds_in_job()))
     sys.path += [folder for folder in ticket.module_path if folder not in sys.path]

@@ -1,3 +1,3 @@
 """What is simulated: operators, states, schedules, stages, noise and observables."""
 
-import hoqst_hpc.numerics.scipy_parts  # noqa: F401  (before anything else imports scipy)
+import hoqst_hpc.numerics  # noqa: F401  (before anything else imports scipy)

@@ -23,6 +23,7 @@ from hoqst_hpc.errors import HoqstError, checked_integer
 from hoqst_hpc.progress import Progress
 from hoqst_hpc.store.claim import Claim, claimed, writing
 from hoqst_hpc.store.common import CommonFolder
+from hoqst_hpc.store.files import log_folder
 from hoqst_hpc.store.status import Note, Summary, read_status
 from hoqst_hpc.sweeps import limits
 from hoqst_hpc.sweeps.analysing import analyse
@@ -46,7 +47,8 @@ _LONGEST_UNSAVED_SECONDS = 30.0
 # Larger solves get a worker of their own, which can run out of memory without ending the run.
 _SMALL_BYTES = 2**28
 # The driver imports these while the workers compute, or it would do so when all of them are idle.
-_FOR_ANALYSES = ("pandas", "xarray", "hoqst_hpc.store.reading", "matplotlib", "matplotlib.figure")
+_FOR_READING = ("pandas", "xarray", "hoqst_hpc.store.reading")
+_FOR_ANALYSES = (*_FOR_READING, "matplotlib", "matplotlib.figure")
 
 
 def run_study(
@@ -59,10 +61,12 @@ def run_study(
     retry_failed: bool = False,
     progress: bool = True,
     checked: bool = False,
+    will_read: bool = False,
 ) -> Summary:
     """Compute what the store at `store` lacks of `study`, and return the store's summary.
 
     A study is `checked` if an earlier round has tried its values and recognised its stored points.
+    If the caller `will_read` the store, the libraries for that are loaded while workers compute.
     """
     if isinstance(profile, str | os.PathLike):
         profile = load_profile(profile)
@@ -81,7 +85,7 @@ def run_study(
         )
         points, total = resumption.pending, plan.layout.axes.size
         units = plan.units(plan.groups(points)[0])
-        logs = claim.path.with_name(f"{claim.path.name}.logs")
+        logs = log_folder(claim.path)
         starting = _pool_for(profile, workers, logs, plan, units, suspect=retry_failed)
         assignment = Assignment(study.build, resumption.layout, resumption.seed, study.same_noise)
         common = profile.common if isinstance(profile, KeptPool) else CommonFolder(claim.path)
@@ -94,9 +98,9 @@ def run_study(
                 bar = Progress(total, total - len(points), shown=progress)
                 board = CommonBoard(common, runner.publish)
                 backlog = Backlog(plan, assignment, opened, points, board)
-                later = _FOR_ANALYSES if study.analyses and pool.client else ()
+                later = _FOR_ANALYSES if study.analyses else _FOR_READING * will_read
                 demand = functools.partial(_demand, plan, units, backlog, runner)
-                _work(backlog, pool, runner, claim, bar, demand, list(later))
+                _work(backlog, pool, runner, claim, bar, demand, list(later) if pool.client else [])
                 computed += len(points)
                 points = resumption.lost_meanwhile(opened)
         if not isinstance(profile, KeptPool):
@@ -267,7 +271,7 @@ def _work(
                 next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
             status = pool.tend(demand(), results + backlog.checkpoints_received)
             bar.update(backlog.progress, backlog.failed, status)
-            if imports and backlog.progress:
+            if imports and results:
                 with contextlib.suppress(ImportError):  # whoever needs it will say so
                     importlib.import_module(imports.pop(0))
             for task, result in runner.collect(_POLL_SECONDS):

@@ -32,6 +32,7 @@ from threadpoolctl import threadpool_limits
 from hoqst_hpc.clusters.installation import installation, mismatch
 from hoqst_hpc.clusters.ticket import DISMISSED
 from hoqst_hpc.errors import InputError, RunError
+from hoqst_hpc.loading import loading
 from hoqst_hpc.sweeps.assignment import Assignment
 from hoqst_hpc.sweeps.backlog import Task
 from hoqst_hpc.sweeps.failures import reason
@@ -231,6 +232,7 @@ def _published(run: str, key: str) -> bytes | None:
 
 
 @functools.lru_cache(maxsize=2)
+@loading()
 def _assignment(run: str) -> Assignment:
     content, expected = _ask_scheduler("get_metadata", keys=[run, "assignment"])
     if expected and (difference := mismatch(expected, installation())):

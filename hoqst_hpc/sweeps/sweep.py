@@ -20,7 +20,6 @@ from hoqst_hpc.solvers.problem.options import DECLARED, TABLES
 from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.solvers.solve import make_problem
 from hoqst_hpc.store.definition import DISORDER, FUNCTION, PYTHON_OBJECT
-from hoqst_hpc.store.reading import open_store
 from hoqst_hpc.store.status import Summary
 from hoqst_hpc.sweeps.driver import run_study
 from hoqst_hpc.sweeps.plan import checked_axes
@@ -88,8 +87,11 @@ def sweep(
         overwrite=overwrite,
         retry_failed=retry_failed,
         progress=progress,
+        will_read=True,
     )
     warn_of(summary)
+    from hoqst_hpc.store.reading import open_store  # not above, since workers import this module
+
     return open_store(path)
 
 
