@@ -173,15 +173,15 @@ class Parameters:
     def name_for_file(self, written: Mapping[str, Any]) -> str:
         """Read `{ file = ... }` as a parameter of its own, and return that parameter's name."""
         array = self._from_file(written)
-        name = "file_" + re.sub(r"\W", "_", self.text(written["file"]))
-        name += "_" + re.sub(r"\W", "_", self.text(written["array"])) if "array" in written else ""
+        name = "file_" + re.sub(r"\W", "_", self._word(written["file"]))
+        name += "_" + re.sub(r"\W", "_", self._word(written["array"])) if "array" in written else ""
         while name in self.values or self.numbers.get(name, array) != array:
             name += "_"
         self.numbers[name] = array
         return name
 
     def _from_file(self, written: Mapping[str, Any]) -> ArrayValue:
-        file, array = (self.text(written.get(key)) for key in ("file", "array"))
+        file, array = (self._word(written.get(key)) for key in ("file", "array"))
         texts = isinstance(file, str) and isinstance(array, str | None)
         if not texts or written.keys() - {"file", "array"} or not self._read_array:
             raise InputError(
@@ -189,6 +189,11 @@ class Parameters:
                 f"{dict(written)!r:.80}."
             )
         return self._read_array(file, array)
+
+    def _word(self, value: Any) -> Any:
+        """Return the name of a file or an array, which a parameter that is not text may share."""
+        is_text = isinstance(value, str) and isinstance(self.values.get(value), str)
+        return self.text(value) if is_text else value
 
     def _from_list(self, written: list[Any]) -> ArrayValue:
         rows = [[*map(self.number, x)] if isinstance(x, list) else self.number(x) for x in written]

@@ -110,6 +110,14 @@ def test_matrices_and_states_come_from_files(tmp_path):
     np.testing.assert_allclose(model.initial, [0, 0.6, 0.8])
 
 
+def test_a_parameter_may_have_the_name_of_an_array(tmp_path):
+    save_model(tmp_path)
+    text = MATRICES.replace("V", "drive").replace("[parameters]", "[parameters]\nstart = 2")
+    model = load_workflow(write_workflow(tmp_path, text, ("= 1", '= "start"'))).study.build().model
+    np.testing.assert_allclose(model.segments[0].jumps[1](1.0), -2j * np.eye(3, k=-1))
+    np.testing.assert_allclose(model.initial, [0, 0.6, 0.8])
+
+
 def test_a_study_changes_with_the_numbers_in_a_file_and_not_with_their_type(tmp_path):
     def definition(energy):
         save_model(tmp_path, energy)
