@@ -7,6 +7,7 @@ from support.local_reference import PAULI
 
 import hoqst_hpc as hq
 from hoqst_hpc.solvers.local import advance
+from hoqst_hpc.solvers.local.steppers import repeating
 
 X, Z = PAULI["X"], PAULI["Z"]
 
@@ -54,3 +55,14 @@ def test_a_tolerance_that_a_period_cannot_meet_is_left_to_plain_stepping(unfinis
     hq.solve(model, "schrodinger", tolerance=1e-11)
     hq.solve(model, "schrodinger", tolerance=1e-8)
     assert unfinished == [1, 0]
+
+
+@pytest.mark.parametrize("maps", [2, 4])
+@pytest.mark.parametrize(("equation", "size"), [("schrodinger", 2), ("von_neumann", 4)])
+def test_more_outputs_than_there_is_room_for_maps(equation, size, maps, unfinished, monkeypatch):
+    monkeypatch.setattr(repeating, "MAX_DENSE_ENTRIES", maps * size**2)
+    drive, times = "15*Z0 + 0.01*(cos(30.02*t)*X0 + sin(30.02*t)*Y0)", np.linspace(1, 2100, 12)
+    found = hq.solve(hq.Model(drive, "0", 2100, energy_unit="rad/ns"), equation, times=times).rho
+    kets = [(expm(-15.01j * t * Z) @ expm(-0.01j * t * (X - Z)))[:, 0] for t in times]
+    np.testing.assert_allclose(found, [np.outer(k, k.conj()) for k in kets], atol=1e-8, rtol=0)
+    assert unfinished == [0]

@@ -17,6 +17,7 @@ from hoqst_hpc.solvers.local.steppers.work import MULTIPLICATION, frame_cost
 _ROUNDING_MARGIN = 10  # a period's rounding is the same in each, so it adds up in full
 _STEPS_A_PERIOD = 3  # the fewest in which collocation follows a slow drive
 _TERMS_AN_OUTPUT = 40  # of a series, each added to every state that is kept
+_A_SHORT_RUN = 5e5  # ns
 
 
 def run_if_repeating(problem: InitialValueProblem) -> None:
@@ -28,9 +29,13 @@ def run_if_repeating(problem: InitialValueProblem) -> None:
     if not period or times[-1] * len(states) < period * size:
         return
     counts, rests = np.divmod(times, period)
-    stops, places = np.unique(np.append(rests, period), return_inverse=True)
-    if len(stops) * size**2 > MAX_DENSE_ENTRIES:
+    if (most := MAX_DENSE_ENTRIES // size**2 - 1) < 1:
         return
+    # There may be no room for a map to each output. The others are stepped to from the last map.
+    distinct = np.unique(rests)
+    stops = np.append(distinct[:: math.ceil(len(distinct) / most)], period)
+    places = np.searchsorted(stops, rests, "right") - 1
+    unreached = np.flatnonzero(rests > stops[places])
     is_density, periods = states.ndim == 3, times[-1] / period
     basis = np.eye(size).reshape(size, *states.shape[1:])
     once = InitialValueProblem(
@@ -44,20 +49,34 @@ def run_if_repeating(problem: InitialValueProblem) -> None:
     a_product = MULTIPLICATION * (1 if is_density else 4) * size**2
     cost = TAYLOR.cost(once) + _TERMS_AN_OUTPUT * len(stops) * size**2
     cost += math.log2(1 + periods) * a_product * (size + len(times) * len(states))
-    directly = periods * len(states) * terms.expected_terms(0, period) * terms.operations
-    directly = min(directly, periods * _STEPS_A_PERIOD * frame_cost(generator))
+    a_period = len(states) * terms.expected_terms(0, period) * terms.operations
+    cost += len(unreached) * _A_SHORT_RUN + (rests - stops[places]).sum() / period * a_period
+    directly = periods * min(a_period, _STEPS_A_PERIOD * frame_cost(generator))
     if rounding > once.tolerance or cost > directly:
         return
     with resuming(once):
         if len(once.times):
             TAYLOR.run(once)
-    pack = to_real if is_density else np.asarray
-    maps = pack(np.concatenate(once.outputs)).reshape(len(stops), size, size)
-    rows = np.tile(pack(states).reshape(len(states), size), (len(times), 1))
-    rows = repeated(maps[-1] - np.eye(size), None, rows, np.repeat(counts, len(states)))
-    found = [
-        row @ maps[place]
-        for row, place in zip(np.split(rows, len(times)), places[:-1], strict=True)
-    ]
-    outputs = np.reshape(found, (len(times), *states.shape))
-    problem.record(from_real(outputs) if is_density else outputs)
+        pack = to_real if is_density else np.asarray
+        maps = pack(np.concatenate(once.outputs)).reshape(len(stops), size, size)
+        rows = np.tile(pack(states).reshape(len(states), size), (len(times), 1))
+        rows = repeated(maps[-1] - np.eye(size), None, rows, np.repeat(counts, len(states)))
+        found = [
+            row @ maps[place] for row, place in zip(np.split(rows, len(times)), places, strict=True)
+        ]
+        outputs = np.reshape(found, (len(times), *states.shape))
+        outputs = from_real(outputs) if is_density else outputs
+        for index in unreached:
+            outputs[index] = _stepped(once, outputs[index], stops[places[index]], rests[index])
+    problem.record(outputs)
+
+
+def _stepped(
+    once: InitialValueProblem, states: np.ndarray, start: float, stop: float
+) -> np.ndarray:
+    part = InitialValueProblem(
+        once.generator, states, np.array([stop]), once.tolerance, start=start
+    )
+    part.sparse_terms = once.sparse_terms
+    TAYLOR.run(part)
+    return part.outputs[0][0]
