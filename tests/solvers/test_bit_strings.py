@@ -85,6 +85,18 @@ def test_sparse_matrices_and_a_long_pause_give_the_exponential(equation):
     assert np.abs(found - exact).sum(axis=1).max() < 1e-6
 
 
+def test_rates_that_depend_on_a_neighbour_and_add_to_a_decay_fill_several_blocks():
+    text, energies = spin_glass(9, seed=3)
+    noise = [POLARON, hq.Noise(["Sm0", "Sm8"], hq.Lindblad(0.3))]
+    model = hq.Model(f"{text} - 0.1*({sum_x(9)} + X1*Z8)", "01*", 2, noise)
+    states = np.arange(512)
+    flipped = states[:, None] ^ states
+    rates = rate_matrix(energies, 0.1 + 0.1 * (flipped == 128) * (1 - 2 * (states & 1)))
+    decay = 0.3 * (np.isin(flipped, [1, 256]) & (states[:, None] > states))
+    exact = expm(2 * (rates + decay - np.diag(decay.sum(axis=0))))[:, 255]
+    assert np.abs(hq.solve(model, "pauli", ALL).p.values - exact).sum() < 1e-6
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_gibbs_state_is_the_fixed_point_and_flows_balance_in_detail(seed):
     text, energies = spin_glass(3, seed)

@@ -91,3 +91,12 @@ def test_a_bad_block_in_a_file_is_named(tmp_path, written, message):
     (tmp_path / "bad.toml").write_text(f"{system}[[stages]]\n{written}\n")
     with pytest.raises(hq.InputError, match=message):
         load_workflow(tmp_path / "bad.toml")
+
+
+def test_a_model_with_other_noise_keeps_its_repeats():
+    stages = [hq.Stage(1, {"x": 1}), hq.Repeat(BLOCK, 5), hq.Stage(2), hq.Repeat(BLOCK[::-1], 3)]
+    expected = hq.Model(SHAPED, "0", stages, DECAY)
+    # This rate makes every repeat differ, so the blocks must come from what was written.
+    changed = hq.Model(SHAPED, "0", stages, hq.Noise("Sp0", hq.Lindblad("t"))).with_noise([DECAY])
+    assert changed.blocks == expected.blocks == ((1, 2, 5), (12, 2, 3))
+    assert changed.spans == expected.spans
