@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
 from typing import IO, TYPE_CHECKING
 
@@ -71,7 +72,8 @@ class Launcher:
         self.process.wait()
 
 
-_early: list[Launcher] = []  # started before it is known whether a run needs workers
+# By thread: started before it is known whether a run needs workers.
+_early: dict[int, Launcher] = {}
 
 
 class SupervisedPool:
@@ -159,7 +161,7 @@ def local_pool(profile: Profile, workers: int | None, threads: Threads) -> Itera
     with contextlib.ExitStack() as stack:
         stack.enter_context(termination_as_interrupt())
         # The workers import their libraries while the driver imports dask and starts up.
-        launcher = _early.pop() if _early else _local_launcher()
+        launcher = _early.pop(threading.get_ident(), None) or _local_launcher()
         stack.enter_context(launcher.log)
         stack.callback(launcher.stop)
         from hoqst_hpc.clusters.scheduler import run_scheduler
@@ -175,14 +177,15 @@ def local_pool(profile: Profile, workers: int | None, threads: Threads) -> Itera
 @contextlib.contextmanager
 def local_head_start() -> Iterator[None]:
     """Let the next `local_pool`'s workers load their libraries while this process loads its own."""
-    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
+    thread = threading.get_ident()
+    has_cores = hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1
+    if has_cores and thread not in _early:
         with contextlib.suppress(OSError):  # the pool will try again, and report it
-            _early.append(_local_launcher())
+            _early[thread] = _local_launcher()
     try:
         yield
     finally:
-        while _early:
-            unused = _early.pop()
+        if unused := _early.pop(thread, None):
             with unused.log:
                 unused.process.kill()
                 unused.stop()

@@ -20,6 +20,7 @@ from hoqst_hpc.clusters.signals import termination_as_interrupt, uninterrupted
 from hoqst_hpc.clusters.supervised import usable_cores, workers_with_cores
 from hoqst_hpc.clusters.ticket import PROGRESS_FILE
 from hoqst_hpc.errors import HoqstError, checked_integer
+from hoqst_hpc.loading import loading
 from hoqst_hpc.progress import Progress
 from hoqst_hpc.store.claim import Claim, claimed, writing
 from hoqst_hpc.store.common import CommonFolder
@@ -255,7 +256,7 @@ def _work(
             save()
 
     runner.receive, runner.resumed = receive, backlog.resumed
-    next_save, results = 0.0, 0
+    next_save, results, has_waited = 0.0, 0, False
     try:
         while True:
             slots = max(1, pool.slots)
@@ -271,8 +272,8 @@ def _work(
                 next_save = time.monotonic() + min(pause, _LONGEST_UNSAVED_SECONDS)
             status = pool.tend(demand(), results + backlog.checkpoints_received)
             bar.update(backlog.progress, backlog.failed, status)
-            if imports and results:
-                with contextlib.suppress(ImportError):  # whoever needs it will say so
+            if imports and has_waited:  # by then workers that were ready have their first tasks
+                with contextlib.suppress(ImportError), loading():  # whoever needs it will say so
                     importlib.import_module(imports.pop(0))
             for task, result in runner.collect(_POLL_SECONDS):
                 if result is None:
@@ -280,6 +281,7 @@ def _work(
                 else:
                     backlog.accept(task, result)
                     results += 1
+            has_waited = True
         save()
     except BaseException:
         with uninterrupted(), contextlib.suppress(HoqstError):

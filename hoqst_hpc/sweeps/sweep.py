@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hoqst_hpc.clusters.supervised import local_head_start
 from hoqst_hpc.errors import HoqstWarning, InputError, did_you_mean
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.solvers.disorder.distributions import Disorder
@@ -79,16 +81,18 @@ def sweep(
     """
     study = make_study(build, grid, cases, units, {**keywords, DISORDER: disorder})
     path = Path(os.path.expanduser(store))
-    summary = run_study(
-        study,
-        path,
-        profile=profile,
-        workers=workers,
-        overwrite=overwrite,
-        retry_failed=retry_failed,
-        progress=progress,
-        will_read=True,
-    )
+    is_local = isinstance(profile, str) and profile == "local"
+    with local_head_start() if is_local else contextlib.nullcontext():
+        summary = run_study(
+            study,
+            path,
+            profile=profile,
+            workers=workers,
+            overwrite=overwrite,
+            retry_failed=retry_failed,
+            progress=progress,
+            will_read=True,
+        )
     warn_of(summary)
     from hoqst_hpc.store.reading import open_store  # not above, since workers import this module
 

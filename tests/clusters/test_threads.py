@@ -105,10 +105,10 @@ def test_local_workers_share_the_cores_that_the_run_may_use(cores, tasks, worker
 def test_a_head_start_is_taken_up_or_ended(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     with supervised.local_head_start():
-        (unused,) = supervised._early
+        (unused,) = supervised._early.values()
     assert unused.process.poll() is not None
     with supervised.local_head_start():
-        (early,) = supervised._early
+        (early,) = supervised._early.values()
         with open_pool("local", 1) as pool:
             assert compute(pool, os.getppid) == early.process.pid
     assert early.process.poll() is not None
