@@ -136,7 +136,8 @@ class Model:
         stages: list[Stage | Repeat] = list(self.stages)
         for first, length, count in reversed(self._repeats):
             stages[first : first + length * count] = [Repeat(stages[first : first + length], count)]
-        return Model(**arguments | {"stages": stages} | changes)
+        arguments["stages"] = stages
+        return Model(**arguments | changes)
 
     def __repr__(self) -> str:
         levels = " x ".join(map(str, self.dims))

@@ -8,6 +8,7 @@ Here a file's name says which CPU and argument types it is for, and a checksum c
 import contextlib
 import gc
 import hashlib
+import importlib
 import pickle
 import secrets
 import sys
@@ -20,7 +21,6 @@ import numba
 import numpy as np
 from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.environment import Environment
-from numba.core.runtime import _nrt_python
 from numba.core.serialize import dumps
 
 _CHECKSUM_BYTES = 32
@@ -85,7 +85,8 @@ def _provide(symbols: list[str], context: Any) -> None:
     copy of that allocator, and needs only the C functions behind it.
     """
     with contextlib.suppress(Exception):
-        for name, address in _nrt_python.c_helpers.items():
+        allocator = importlib.import_module("numba.core.runtime._nrt_python")
+        for name, address in allocator.c_helpers.items():
             llvmlite.binding.add_symbol(name if name[0] == "_" else f"NRT_{name}", address)
     if not all(map(llvmlite.binding.address_of_symbol, symbols)):
         context.refresh()

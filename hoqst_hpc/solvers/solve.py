@@ -20,6 +20,8 @@ from hoqst_hpc.solvers.results.dataset import to_dataset
 if TYPE_CHECKING:
     import xarray as xr
 
+_TAKEN = [(kind, {field.name for field in dataclasses.fields(kind)}) for kind in TABLES.values()]
+
 
 def solve(
     model: Model,
@@ -108,8 +110,7 @@ def make_problem(
         raise InputError(f"unknown argument. {did_you_mean(name, DECLARED)}", name)
     given = keywords | {"equation": equation, "observables": observables}
     options, output = (
-        kind(**{name: given[name] for name in given.keys() & kind.__dataclass_fields__.keys()})
-        for kind in TABLES.values()
+        kind(**{name: given[name] for name in names.intersection(given)}) for kind, names in _TAKEN
     )
     return Problem(up_to_date(checked_model(model)), options, output)
 
