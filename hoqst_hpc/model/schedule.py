@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from hoqst_hpc.errors import InputError, did_you_mean
 from hoqst_hpc.model.formula import UserFunction
+from hoqst_hpc.numerics.cubics import MonotoneCubics
 
 BUILTIN_NAMES = ("dwave-two", "linear")
 _ROUNDING = 1e-12
@@ -42,9 +43,7 @@ class _Interpolant:
 
     @functools.cached_property
     def _cubics(self) -> Callable[[Any], Any]:
-        from scipy.interpolate import PchipInterpolator
-
-        return PchipInterpolator(self.s, self.values)
+        return MonotoneCubics(self.s, self.values)
 
     def __call__(self, s: Any) -> Any:
         return self._cubics(s)
