@@ -33,20 +33,24 @@ _PARTS_TO_BRACKET = 32  # of an interval between knots, so that few of them hold
 _BISECTIONS = 48  # down to rounding
 # Over more radians of one of its sines, a Python function is held to this share of its range.
 _RIPPLE_PHASE, _RIPPLE = 4 * np.pi, 1e-11
+_LARGE_FEATURE = 2e-3  # of a table's range: above the corners of D-Wave's tables
 _PROBES = 512  # evenly spaced, from which the search for features starts
 
 
 @functools.lru_cache(maxsize=256)
-def find_knots(formulas: tuple[Formula, ...], duration: float, frequency: float = 0) -> np.ndarray:
+def find_knots(
+    formulas: tuple[Formula, ...], duration: float, frequency: float = 0, reads_rows: bool = False
+) -> np.ndarray:
     """Return sorted times from 0 to `duration`, between which all formulas are smooth.
 
     `frequency` is the size of the Hamiltonian, which sets how densely Python functions are sampled.
+    A stepper that `reads_rows` misses nothing in a table, and needs only its large features marked.
     """
     watched = [node for node in calls(formulas) if _is_watched(node)]
     if not watched or not duration:
         return np.array([0.0, duration])
     times, kinks = _probe(formulas, duration, frequency)
-    test = _SmoothnessTest(watched, times)
+    test = _SmoothnessTest(watched, times, reads_rows)
     edges = np.unique([0.0, *kinks, duration])
     edges = np.append(edges[:-1][np.diff(edges) > _NARROWEST * duration], duration)
     edges[0] = 0.0
@@ -157,11 +161,13 @@ def _critical_arguments(node: Call) -> list[Formula]:
     return [argument for argument in arguments if not is_number(argument)]
 
 
-def _shares(node: Call) -> tuple[float, float]:
+def _shares(node: Call, reads_rows: bool) -> tuple[float, float]:
     """Return what share of its range a formula may leave unresolved, and wholly unseen."""
     parts = calls([node])
     if any(map(_is_opaque, parts)):
         return 1e-7, 1e-9  # a Python function may hide a weak pulse in a sum
+    if reads_rows and table_of(node) is not None:
+        return _LARGE_FEATURE, _LARGE_FEATURE
     if any(not isinstance(call.function, str) for call in parts):
         return 1e-4, 1e-4  # a table is rough throughout, and the steppers know its rows
     return 1e-4, 1e-12
@@ -170,7 +176,7 @@ def _shares(node: Call) -> tuple[float, float]:
 class _SmoothnessTest:
     """Tells whether polynomials through an interval's own nodes also fit the probes inside it."""
 
-    def __init__(self, watched: list[Call], times: np.ndarray) -> None:
+    def __init__(self, watched: list[Call], times: np.ndarray, reads_rows: bool) -> None:
         self.watched = watched
         self.times = times
         self.values = [at_times(node, times) for node in watched]
@@ -179,7 +185,8 @@ class _SmoothnessTest:
             finite = values[np.isfinite(values)]
             spread = np.abs(finite - finite[:1]).max(initial=0)
             noise = 1e-13 * np.abs(finite).max(initial=0)
-            self.bounds.append([share * spread + noise for share in (*_shares(node), _RIPPLE)])
+            shares = *_shares(node, reads_rows), _RIPPLE
+            self.bounds.append([share * spread + noise for share in shares])
 
     def is_smooth(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         middle, half = (left + right) / 2, (right - left) / 2

@@ -119,6 +119,14 @@ class Segment:
         return find_knots(self._formulas, self.duration, frequency)
 
     @functools.cached_property
+    def coarse_knots(self) -> np.ndarray:
+        """The knots for a stepper that reads every row of a table."""
+        if self.given_knots is not None or not self.table_rows.size:
+            return self.knots
+        frequency = frequency_scale(self.operators, self.duration)
+        return find_knots(self._formulas, self.duration, frequency, reads_rows=True)
+
+    @functools.cached_property
     def table_rows(self) -> np.ndarray:
         return table_rows(self._formulas, self.duration)
 

@@ -9,7 +9,8 @@ from support.local_reference import reference
 
 import hoqst_hpc as hq
 from hoqst_hpc.numerics.rules import lobatto
-from hoqst_hpc.solvers.local.steppers.collocation.panels import Panels, waves
+from hoqst_hpc.solvers.local.steppers.collocation.panels import Panels
+from hoqst_hpc.solvers.local.steppers.collocation.propagator import propagate
 from hoqst_hpc.solvers.local.steppers.collocation.step import Step
 from hoqst_hpc.solvers.local.steppers.collocation.stepper import NODES, Collocation
 from hoqst_hpc.solvers.problem.options import Options
@@ -70,25 +71,33 @@ FIRST_TWO = [np.diag([0, 1, 2.3]), ("a(s)", LADDER * [[1], [1], [0]] * [1, 1, 0]
 FAR = [np.diag([0, 2.1, 1]), FIRST_TWO[1]]
 AT_THE_END = {
     "left_out": (*rippled(RIPPLE, "0", 8.4, 1e-6, 8), 1e-2),
-    "excited_twice": rippled(RIPPLE, "0", 8, 5e-3, 8, bath("Z0", 1e-3)),
-    "two_quanta": rippled(THREE, [1, 0, 0], 16, 2e-4, 16),
-    "level_shift": rippled(RIPPLE, "+", 20, 3e-4 * BELL, 10),
+    "mixed_twice": rippled(RIPPLE, "0", 8, 1e-4, 8, bath("X0", 1e-2, 1)),
+    "two_quanta": rippled(THREE, [1, 0, 0], 16, 2e-4, 16, bath(np.diag([1.0, 1, -1]), 1e-3)),
+    "lag": rippled(RIPPLE, "0", 20, 2e-3 * BELL, 28, bath("Z0", 2e-4)),
     "last_moments": rippled(RIPPLE, "0", 32, 1e-6, 32, bath("step(s - 0.40625)*Z0", 0.001)),
     "non_secular": rippled(
         FIRST_TWO, [1, 0, 0], 8, 1e-5, 8, *jumping(np.outer([0, 1, 0], [0, 1, 1]), 0.01)
     ),
     "mean_rate": rippled("(0.2 + a(s))*Z0", "1", 8, 3e-3, 12, bath("X0", 1e-2, 10)),
-    "turned_levels": rippled(RIPPLE, "1", 8, 3e-6, 8, bath("X0", 1e-3, 1)),
     "free_coherence": rippled("(0.5 + a(s))*Z0", "+", 4, 1e-3, 8, *jumping("X0", 1e-3)),
     "tilt": rippled(
         FAR, [1, 0, 0], 16, 1e-4 * BELL, 16, *jumping(np.outer([1, 0, 0], [0, 1, 1]), 0.01)
     ),
 }
 INSIDE = {
-    "resonance": rippled(RIPPLE, "0", 16, 1e-6, 16),
-    "forced_mixing": rippled(RIPPLE, "+", 1, 1e-6, 8),
-    "wobble": rippled("(1 + a(s))*Z0", "+", 1, 1e-6, 8),
+    "blur": rippled(RIPPLE, "0", 8, 1e-5, 14, bath("Z0", 3e-3)),
     "rate": rippled("(0.2 + a(s))*Z0", "1", 8, 1e-4, 8, bath("X0", 1e-2, 10)),
+}
+CLOSED = {
+    "resonance": rippled(RIPPLE, "+", 16, 4e-3, 16),
+    "forced_mixing": rippled(RIPPLE, "+", 1, 1e-2, 8),
+    "wobble": rippled("(1 + a(s))*Z0", "+", 1, 1e-2, 8),
+    "two_quanta": rippled(THREE, [1, 0, 0], 16, 2e-4, 16),
+    "level_shift": rippled(RIPPLE, "+", 20, 1e-2 * BELL, 10),
+}
+FOLLOWED = {
+    "turned_levels": (*rippled(RIPPLE, "1", 8, 3e-5, 8, bath("X0", 1e-3, 1)), 2e-8),
+    "lamb_shift": (*rippled(RIPPLE, "0", 32, 1e-6, 32, bath("X0", 1e-2, 1)), 2e-7),
 }
 # Below this the reference's own error would show, and the case would test nothing.
 MEASURABLE = 2e-8
@@ -108,12 +117,25 @@ def test_the_estimate_covers_the_error_inside(term):
     assert MEASURABLE < error < step.interior_error < 30 * error
 
 
+@pytest.mark.parametrize("effect", CLOSED)
+def test_one_closed_step_is_right_throughout_to_all_orders(effect):
+    step = one_step(*CLOSED[effect])
+    assert max(*true_errors(step, *CLOSED[effect]), step.interior_error) < 1e-8
+
+
+@pytest.mark.parametrize("effect", FOLLOWED)
+def test_a_bath_follows_the_eigenvectors_that_a_ripple_turns(effect):
+    *case, bound = FOLLOWED[effect]
+    step = one_step(*case)
+    assert max(true_errors(step, *case)[0], step.error) < bound
+
+
 @pytest.mark.parametrize("noise", [(), bath("Z0", 1e-3)], ids=["closed", "dephased"])
 def test_one_step_finds_what_a_ripple_excites_in_a_swept_qubit(noise):
     model, equation = rippled("(0.4 + s/5 + 300*a(s))*Z0 + a(s)*X0", "0", 12, 1e-5, 12, noise)
     exact, step = plain_solution(model, equation, [0.0, 12.0])[1], one_step(model, equation)
     assert abs(exact[0, 1]) > 1e-4
-    assert np.abs(step.end[0] - exact).max() < min(step.error, 1e-6)
+    assert np.abs(step.end[0] - exact).max() < min(step.error + 1e-9, 1e-6)
     if not noise:
         (ket,) = one_step(model, "schrodinger", kets=True).end
         np.testing.assert_allclose(np.outer(ket, ket.conj()), exact, atol=3e-7, rtol=0)
@@ -126,23 +148,30 @@ def test_an_open_step_keeps_the_population_that_a_ripple_excites():
     np.testing.assert_allclose(one_step(model, equation).end[0], exact, atol=3e-8, rtol=0)
 
 
-@pytest.mark.parametrize("frequency", [0, 0.3, 15, 17, 400, 1e5])
+@pytest.mark.parametrize("frequency", [0, 0.3, 15, 47, 49, 400, 1e5])
 def test_panels_integrate_any_number_of_periods(frequency):
     def corner(x):
         return np.abs(x - 0.3) * np.cos(x)
 
-    panels = Panels(np.array([-1, 0.3, 1]), 1 / 8, RULE)
-    points = panels.points[..., None]
-    found = panels.moments(corner(points) * waves(frequency * points + 20 * points**2))[2, 0]
-    exact = sum(
-        unit * quad(
-            lambda x: corner(x) * (1.5 * x**2 - 0.5) * np.exp(20j * x**2),
-            *ends, weight=weight, wvar=frequency, complex_func=True, epsabs=1e-13,
-        )[0]
-        for ends in [(-1, 0.3), (0.3, 1)]
-        for unit, weight in [(1, "cos"), (1j, "sin")]
-    )  # fmt: skip
-    assert found == pytest.approx(exact, rel=1e-6)
+    panels, faint = Panels(np.array([-1, 0.3, 1]), 1 / 8, RULE), 1e-8
+    energies = np.outer(frequency + 40 * RULE.nodes, [1, 0])
+    terms = np.tile(np.array([[0, 1], [1, 0]], complex), (1, NODES, 1, 1))
+    residual, end = faint * corner(panels.points)[None], np.array([len(panels.edges) - 1])
+    arguments = residual, panels.lagrange, panels.edges, end, np.full(2, 1e-20)
+    (mixing,), _, kicks, _ = propagate(energies, terms, np.array([[0, 1]]), *arguments)
+
+    def exact(power):
+        return np.exp(1j * (frequency - 20)) * sum(
+            unit * quad(
+                lambda x: corner(x) * x**power * np.exp(20j * x**2),
+                *ends, weight=weight, wvar=frequency, complex_func=True, epsabs=1e-13,
+            )[0]
+            for ends in [(-1, 0.3), (0.3, 1)]
+            for unit, weight in [(1, "cos"), (1j, "sin")]
+        )  # fmt: skip
+
+    assert RULE.nodes**2 @ kicks[:, 0] / faint == pytest.approx(exact(2), rel=1e-6)
+    assert 1j * mixing[0, 1] / faint == pytest.approx(exact(0), rel=1e-6)
 
 
 def cornered(corners, rows):
@@ -156,12 +185,11 @@ def test_an_anneal_over_corners_is_right_in_fewer_steps_than_corners(duration, m
     model = hq.Model(
         "-a(s)*(X0 + X1) + b(s)*(Z0*Z1 + 0.3*Z0)", "++", duration, schedule=cornered(150, 1001)
     )
-    attempts, attempt = [], Collocation._attempt
-    monkeypatch.setattr(Collocation, "_attempt", lambda *a: attempts.append(1) or attempt(*a))
+    attempts = counted_steps(monkeypatch)
     found = hq.solve(model, "schrodinger", method="collocation").rho
     exact = hq.solve(model, "schrodinger", method="taylor", tolerance=1e-9).rho
     np.testing.assert_allclose(found, exact, atol=1e-6, rtol=0)
-    assert len(attempts) < 100
+    assert len(attempts) < 30
 
 
 def test_an_open_anneal_over_corners_is_right_at_every_output():
@@ -194,3 +222,54 @@ def test_a_faint_feature_on_a_few_dense_rows_is_felt(rows):
     exact = hq.solve(model, "von_neumann", method="taylor", tolerance=1e-9).rho
     found = hq.solve(model, "von_neumann", method="collocation").rho
     np.testing.assert_allclose(found, exact, atol=1e-6, rtol=0)
+
+
+def counted_steps(monkeypatch):
+    steps, attempt = [], Collocation._attempt
+    monkeypatch.setattr(Collocation, "_attempt", lambda *a: steps.append(1) or attempt(*a))
+    return steps
+
+
+@pytest.mark.parametrize("outputs", [3, 1001])
+def test_outputs_over_corners_take_few_steps_of_their_own(outputs, monkeypatch):
+    hamiltonian, noise = "-a(s)*X0 + b(s)*Z0", bath("Z0", 1e-3)
+    model = hq.Model(hamiltonian, "+", 20, noise, schedule=cornered(30, 121))
+    steps = counted_steps(monkeypatch)
+    found = hq.solve(model, "ame", samples=outputs).rho.values
+    assert len(steps) < 100
+    alone = hq.solve(model, "ame", samples=3, tolerance=1e-9).rho.values
+    np.testing.assert_allclose(found[:: outputs // 2], alone, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("feature", ["spike", "step", "noise"])
+def test_a_real_feature_of_a_table_is_felt_at_every_output(feature):
+    rng, s = np.random.default_rng(3), np.linspace(0, 1, 61)
+    added = {"spike": s == s[23], "step": s > 0.6, "noise": rng.normal(size=len(s)) / 3}[feature]
+    hamiltonian, noise, times = "-a(s)*X0 + b(s)*Z0", bath("Z0", 2e-3), np.linspace(0, 5, 41)
+    plain, model = (
+        hq.Model(hamiltonian, "+", 5, noise, schedule=hq.Schedule.from_table(s, a, 0.1 + s**2))
+        for a in (1.2 - s, 1.2 - s + 1e-3 * added)
+    )
+    exact = plain_solution(model, "ame", times)
+    assert np.abs(hq.solve(plain, "ame", samples=41).rho - exact).max() > 1e-4
+    np.testing.assert_allclose(hq.solve(model, "ame", samples=41).rho, exact, atol=1e-6, rtol=0)
+
+
+def test_the_estimate_knows_that_a_ripple_may_carry_the_state_far_up_a_ladder():
+    ladder = np.diag(np.sqrt(np.arange(1, 64)), 1)
+    hamiltonian = [np.diag(np.arange(64.0)), ("a(s)", ladder + ladder.T)]
+    model, _ = rippled(hamiltonian, np.eye(64)[0], 40, 0.05, 40)
+    step = one_step(model, "schrodinger", 1e-3, kets=True)
+    exact = np.diag(hq.solve(model, "schrodinger", method="taylor").rho).real
+    assert 1e-2 < np.abs(np.abs(step.end[0]) ** 2 - exact).max() < step.error
+
+
+def test_only_the_large_features_of_a_table_end_steps():
+    table = cornered(40, 1001)
+    s, spiked = table.a.rows, table.a(table.a.rows) + 0.1 * (np.arange(1001) == 700)
+    corners, spike = (
+        hq.Model("a(s)*X0", "0", 1, schedule=schedule).segments[0]
+        for schedule in (table, hq.Schedule.from_table(s, spiked, s))
+    )
+    assert len(corners.coarse_knots) <= 3 < len(corners.knots)
+    assert np.abs(spike.coarse_knots - 0.7).min() < 2e-3

@@ -4,66 +4,24 @@ Sampling a rough table at the nodes would give errors of phase. So over a table 
 replaced by the polynomial with the same end values and low moments, which leaves a `Residual`.
 """
 
-import functools
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.polynomial import legendre
 
 from hoqst_hpc.equations.local.generator import Generator
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.piecewise import magnitude
 from hoqst_hpc.numerics.rules import LobattoRule
-from hoqst_hpc.solvers.local.steppers.collocation.panels import Panels
+from hoqst_hpc.solvers.local.steppers.collocation.panels import GAUSS, Panels, legendre_at
+from hoqst_hpc.solvers.local.steppers.collocation.residual import Residual, split
 
-# The fits' degrees lie this far below the number of nodes. A fit of higher degree would follow a
-# table's corners, and the frame would then have a tail. A noise operator's residual is all error.
-_HEADROOM, _NOISE_HEADROOM = 7, 3
+# A fit has so many terms fewer than there are nodes. A noise operator's residual is all error.
+_HEADROOM, _NOISE_HEADROOM = 7, 2
+# Terms that only follow a table's corners give the frame a tail. Leaving them out may add this many
+# times its mean square to the Hamiltonian's residual.
+_SPARED = 4.0
 _LONGEST_PANEL = 1 / 8  # half steps: the degree 7 of a panel then holds what the nodes resolve
 _FEWEST_SAMPLES, _SAMPLES_PER_ROW = 64, 4  # of the residual, which has about one wave a row
 _NARROWEST = 1 / 8  # of the mean row: narrower ones are bounded, which is cheaper than sampling
-_UNALIASED = 0.75  # the share of its sampled spectrum that is trusted
-_SPECTRUM_POWER = -2.5  # beyond the samples: a C¹ curve gives ω^-3, less a margin
-
-
-@dataclass(frozen=True)
-class Residual:
-    """What polynomials leave of coefficients, at evenly spaced times: (time, coefficient).
-
-    On rows too narrow for them, `unseen` holds the largest modulus of what they miss, and the
-    integral of that modulus: (2, coefficient).
-    """
-
-    samples: np.ndarray
-    unseen: np.ndarray
-
-    @functools.cached_property
-    def _spectrum_peaks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The largest modulus of the transform up to each frequency, and from it on."""
-        count = len(self.samples)
-        spectrum = np.abs(np.fft.rfft(self.samples, 2 * count, axis=0)) * (2 / count)
-        return np.maximum.accumulate(spectrum), np.maximum.accumulate(spectrum[::-1])[::-1]
-
-    def resonance(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        """Estimate |∫ residual(τ) e^{iωτ} dτ| for bands of ω (d, d), in radians per half step."""
-        count, (from_below, from_above) = len(self.samples), self._spectrum_peaks
-        spacing = np.pi / 2  # of the padded transform
-        low = np.minimum(lowest / spacing, _UNALIASED * count).astype(int)
-        high = np.minimum(highest / spacing + 1, count).astype(int)
-        falling = np.maximum(lowest / (spacing * count), 1) ** _SPECTRUM_POWER
-        return np.minimum(from_above[low] * falling[..., None], from_below[high]) + self.unseen[1]
-
-    @functools.cached_property
-    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The largest residual of each coefficient, and of its integral over τ."""
-        integral = np.cumsum(self.samples, axis=0) * (2 / len(self.samples))
-        height, area = np.abs([self.samples, integral]).max(axis=1) + self.unseen
-        return height, area
-
-    def squared(self) -> "Residual":
-        """Return the square of each, over its largest modulus."""
-        heights = self.sizes[0]
-        return Residual(self.samples**2 / np.where(heights, heights, 1), 2 * self.unseen)
+_ENDS = np.array([-1.0, 1.0])
 
 
 class Coefficients:
@@ -77,73 +35,84 @@ class Coefficients:
         self.start, self.half, self.rule = start, (stop - start) / 2, rule
         self.share = (stop - start) / segment.duration
         self.times = start + self.half * (rule.nodes + 1)
-        self.times[[0, -1]] = segment.just_inside(start, stop)
+        self.times[0], self.times[-1] = segment.just_inside(start, stop)
         self.hamiltonian = segment.hamiltonian
         self.fitted: dict[tuple, np.ndarray] = {}
         self.residual: Residual | None = None
         self.noise_residual: Residual | None = None
-        every = np.concatenate([[0], segment.table_rows, [segment.duration]])
-        around = every[
-            np.searchsorted(every, start, "right") - 1 : np.searchsorted(every, stop) + 1
-        ]
-        rows = around[1:-1]
-        self.rows = len(rows)
+        rows = segment.table_rows
+        first, last = rows.searchsorted(start, "right"), rows.searchsorted(stop)
+        self.rows = last - first
         if not self.rows:
             self.values = self.hamiltonian.coefficients(self.times)
             return
-        self._edges = np.concatenate([[-1], (rows - start) / self.half - 1, [1]])
+        around = np.concatenate([[0], rows, [segment.duration]])[first : last + 2]
+        self._edges = (around - start) / self.half - 1
+        widths = self._edges[1:] - self._edges[:-1]
+        self._edges[0], self._edges[-1] = _ENDS
         self._panels = Panels(self._edges, _LONGEST_PANEL, rule)
-        self._choose_samples(np.diff(around) / self.half)
-        self.values, self._on_panels, left = self._fit(self.hamiltonian, rule.order - _HEADROOM)
-        self.residual = Residual(self.half * left.samples, self.half * left.unseen)
+        self._choose_samples(widths)
+        self.norms = np.sqrt([np.vdot(term, term).real for term in self.hamiltonian.stack])
+        self.values, self._on_panels, *left = self._fit(self.hamiltonian, _HEADROOM, self.norms)
+        residual = Residual(*(self.half * part for part in left))
+        self.residual = residual if residual.heights.any() else None
         samples, unseen = [], []
         for operator in generator.tabulated_noise:
-            values, _, left = self._fit(operator, rule.order - _NOISE_HEADROOM)
+            values, _, *left = self._fit(operator, _NOISE_HEADROOM)
             self.fitted[operator.formulas], norms = values, magnitude(operator.stack)
             shares = norms / ((np.abs(values) @ norms).max() or 1)
-            samples.append(left.samples * shares)
-            unseen.append(left.unseen * shares)
-        if samples:  # the rates of jump operators may be complex
-            parts = (np.hstack(part).astype(complex).view(float) for part in (samples, unseen))
-            self.noise_residual = Residual(*parts)
+            shares = shares.repeat(len(left[0]) // len(shares))
+            samples.append(left[0] * shares[:, None])
+            unseen.append(left[1] * shares)
+        if samples:
+            self.noise_residual = Residual(np.vstack(samples), np.hstack(unseen))
 
     def _choose_samples(self, widths: np.ndarray) -> None:
         """Resolve the rows that the step touches, which are this wide, or mark them as narrow."""
         mean = 2 / len(widths)
         narrowest = widths[widths > _NARROWEST * mean].min(initial=mean)
         count = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_ROW * 2 / narrowest))
-        self._even = (2 * np.arange(count) + 1) / count - 1
-        owners = np.searchsorted(self._edges[1:-1], self._panels.points[:, 0])
-        self._narrow = widths[owners] * count / 2 < _SAMPLES_PER_ROW - 1
+        count += -count % 16  # for a quick transform
+        self._even = np.arange(1 - count, count, 2) / count
+        self._is_narrow = widths < 2 * (_SAMPLES_PER_ROW - 1) / count
 
-    def residual_on(self, longest: float) -> tuple[Panels, np.ndarray]:
-        """Return panels that are no longer than this, and the Hamiltonian's residual on them."""
-        panels, exact = self._panels, self._on_panels
-        if longest < 2 * panels.halves.max():
-            panels = Panels(self._edges, longest, self.rule)
-            exact = self.hamiltonian.coefficients(self.start + self.half * (panels.points + 1))
+    def residual_on(self, longest: float, points: np.ndarray) -> tuple[Panels, np.ndarray]:
+        """Return panels up to this long with edges at `points`, and the Hamiltonian's residual."""
+        panels = self._panels
+        if points[0] == 1 and longest * GAUSS.weights.max() >= 2 * panels.weights.max():
+            return panels, self.half * self._on_panels
+        panels = Panels(np.union1d(self._edges, points), min(longest, _LONGEST_PANEL), self.rule)
+        exact = self.hamiltonian.coefficients(self.start + self.half * (panels.points + 1))
         first = self.values[0]  # taken out, so that a constant leaves no rounding
-        return panels, self.half * (exact - first - panels.from_nodes(self.values - first))
+        left = np.ascontiguousarray((exact - first).T) - (self.values - first).T @ panels.lagrange
+        return panels, self.half * left
 
-    def _fit(self, operator: TimeMatrix, degree: int) -> tuple[np.ndarray, np.ndarray, Residual]:
-        """Return the polynomials at the nodes, the coefficients on the panels, and the residual."""
-        points, nodes = self._panels.points, self.rule.nodes
-        inside = self.start + self.half * (np.append(points, self._even) + 1)
-        exact = operator.coefficients(np.append(self.times[[0, -1]], inside))
-        (first, last), on_panels, even = np.split(exact, [2, 2 + points.size])
-        on_panels = on_panels.reshape(*points.shape, -1)
-        series = self._panels.moments(on_panels - first)[: degree + 1]
-        series *= np.arange(degree + 1)[:, None] + 0.5
-        basis = legendre.legvander(np.append(nodes, self._even), degree)
-        ends = basis[[0, len(nodes) - 1]]
-        series[-2:] += np.linalg.solve(ends[:, -2:], [0 * first, last - first] - ends @ series)
-        at_nodes, fitted = np.split(basis @ series, [len(nodes)])
-        left, unseen = even - first - fitted, np.zeros((2, len(first)))
-        if self._narrow.any():
-            at = points[self._narrow].ravel()
-            grid, padded = np.concatenate([[-1], self._even, [1]]), np.pad(left, [(1, 1), (0, 0)])
-            seen = np.transpose([np.interp(at, grid, column) for column in padded.T])
-            seen += first + legendre.legvander(at, degree) @ series
-            missed = np.abs(on_panels[self._narrow].reshape(seen.shape) - seen)
-            unseen[:] = missed.max(axis=0), self._panels.weights[self._narrow].ravel() @ missed
-        return first + at_nodes, on_panels, Residual(left, unseen)
+    def _fit(
+        self, operator: TimeMatrix, headroom: int, norms: np.ndarray | None = None
+    ) -> tuple[np.ndarray, ...]:
+        """Return the polynomials at the nodes, and the residual: on the panels, sampled, unseen.
+
+        Given the `norms` of the operator's terms, the degree may be lower. A jump operator may
+        have complex coefficients, and the residual then has a row for each part.
+        """
+        panels, terms = self._panels, self.rule.order - headroom
+        points = np.concatenate([_ENDS, panels.points, self._even])
+        times = self.start + self.half * (points + 1)
+        times[0], times[1] = self.times[0], self.times[-1]
+        exact = operator.coefficients(times)
+        left = exact.view(float).T.copy()
+        weighing = (np.zeros(len(left)), 0.0) if norms is None else (norms, _SPARED)
+        series = split(left, legendre_at(points, terms), panels.weights, *weighing)
+        values = (legendre_at(self.rule.nodes, terms).T @ series.T).view(exact.dtype)
+        on_panels, samples = left[:, 2 : -len(self._even)], left[:, -len(self._even) :]
+        unseen = np.zeros((2, len(left)))
+        if self._is_narrow.any():
+            narrow = self._is_narrow[self._edges[1:-1].searchsorted(panels.points)]
+            grid, padded = (
+                np.concatenate([[-1], self._even, [1]]),
+                np.pad(samples, [(0, 0), (1, 1)]),
+            )
+            seen = [np.interp(panels.points[narrow], grid, row) for row in padded]
+            missed = np.abs(on_panels[:, narrow] - seen)
+            unseen[:] = missed.max(axis=1, initial=0), missed @ panels.weights[narrow]
+        return values, on_panels, samples, unseen

@@ -47,12 +47,12 @@ def noise_table_errors(frame: Frame, decay: float, is_secular: bool) -> tuple[fl
     if residual is None:
         return 0.0, 0.0
     # A rate goes with the square of its operator. A fast one forgets the residual's past.
-    height, area = (2 * size.sum() for size in residual.sizes)
+    height, area = (2 * size.sum() for size in residual.sizes[:2])
     inside = min(decay * area, height)
     if is_secular:
         return 0.0, inside
     # A coherence is coupled to populations at its frequency, and to its conjugate at twice that.
-    resonant = residual.resonance(frame.standstill.lowest, 2 * frame.standstill.highest).sum(axis=2)
+    resonant = residual.resonance(frame.standstill.lowest, 2 * frame.standstill.highest).sum(axis=0)
     np.fill_diagonal(resonant, 0)
     at_end = min(2 * decay * (resonant * in_phase(frame)).max(), height)
     return at_end, inside + at_end

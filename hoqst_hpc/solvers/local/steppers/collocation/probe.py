@@ -4,6 +4,7 @@ The residual moves the levels, turns their eigenvectors and adds to their phases
 evaluated once more with a stand-in for all that, and what the difference would do counts as error.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ import numpy as np
 from hoqst_hpc.equations.local.generator import Generator, Snapshot
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import mix
-from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Residual
 from hoqst_hpc.solvers.local.steppers.collocation.dissipation import Dissipation
-from hoqst_hpc.solvers.local.steppers.collocation.estimate import in_phase
 from hoqst_hpc.solvers.local.steppers.collocation.frame import UNRESOLVED, Frame
 from hoqst_hpc.solvers.local.steppers.collocation.in_frame import InFrame
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import nearest_unitary
+from hoqst_hpc.solvers.local.steppers.collocation.residual import Residual
+from hoqst_hpc.solvers.local.steppers.collocation.response import Response
 
 _TILT_WEIGHT = 2  # a residual that is nearly as fast as a gap forces more than r/ω
+_ALL_FREQUENCIES = np.zeros(1), np.full(1, np.inf)
 
 
 class Probe(NamedTuple):
@@ -30,19 +32,21 @@ class Probe(NamedTuple):
     sources: np.ndarray
     error: float
     interior_error: float
+    slopes: np.ndarray  # what the frame's dissipator makes of the state
+    decay: np.ndarray  # the largest rate of each element
 
 
 def probe(
     generator: Generator,
     snapshot: Snapshot,
     solved: Dissipation,
-    residual: Residual,
+    response: Response,
     stand_in: np.ndarray,
-    wobble: np.ndarray,
+    basis: np.ndarray,
 ) -> Probe:
-    """Try `stand_in` (n, k) as the residual, and `wobble` (n, d) as what it adds to the phases."""
-    frame, table = solved.frame, solved.frame.coefficients
-    moved, basis = snapshot, frame.basis * np.exp(-1j * wobble)[:, None]
+    """Try `stand_in` (n, k) as the residual, and `basis` as what it makes of the frame."""
+    frame, table, residual = solved.frame, solved.frame.coefficients, response.residual
+    moved, count = snapshot, len(solved.slow)
     if generator.of_baths:
         hamiltonians = table.hamiltonian.combine(table.values + stand_in / table.half)
         moved = generator.snapshot(table.times, hamiltonians, table.fitted)
@@ -50,21 +54,42 @@ def probe(
         basis = basis @ _tilt(frame, residual, stand_in)
     assert snapshot.dissipator and moved.dissipator
     states = np.concatenate([solved.slow, solved.free * frame.factors])
+    before = InFrame(snapshot.dissipator, solved.exact.rotation, table.half, 0)(states)
     change = InFrame(moved.dissipator, dagger(moved.vectors) @ basis, table.half, 0)(states)
-    change -= InFrame(snapshot.dissipator, solved.exact.rotation, table.half, 0)(states)
-    typical = np.sqrt(mix(frame.rule.weights / 2, np.abs(change) ** 2, 1))
-    of_slow, of_free = (part.max(axis=0) for part in np.split(typical, 2))
+    change -= before
+    if frame.shifts is None:
+        slopes = before[:count] + before[count:]
+    else:
+        slopes = solved.exact(states[:count] + states[count:])
+    of_slow, of_free = _typical(change, frame.rule.weights)
     # The change is taken to follow each term's residual, in proportion to the size of that term.
-    shares = np.linalg.norm(table.hamiltonian.stack, axis=(1, 2))
-    shares /= shares @ np.sqrt(np.mean(residual.samples**2, axis=0)) or 1
+    shares = table.norms / (table.norms @ residual.typical or 1)
     lowest, highest = frame.standstill[:2]
-    is_resolved = highest < UNRESOLVED
-    tuned = residual.resonance(lowest, highest + np.abs(solved.decay).max(axis=0)) @ shares
+    is_resolved, decay = highest < UNRESOLVED, largest(solved.decay)
+    tuned = residual.resonance(lowest, highest + decay).T @ shares
     # An element is fed by free coherences of any frequency.
-    anywhere = residual.resonance(np.zeros(1), np.full(1, np.inf)) @ shares
-    error = np.linalg.norm(of_slow * tuned * in_phase(frame) * ~is_resolved + of_free * anywhere)
-    inside = residual.sizes[1] @ shares * np.linalg.norm(of_slow + of_free)
-    return Probe(change[: len(solved.slow)] * is_resolved, float(error), float(error + inside))
+    anywhere = residual.resonance(*_ALL_FREQUENCIES).T @ shares
+    error = size(of_slow * tuned * response.weights * ~is_resolved + of_free * anywhere)
+    inside = residual.areas @ shares * size(of_slow + of_free)
+    return Probe(change[:count] * is_resolved, error, error + inside, slopes, decay)
+
+
+def largest(matrices: np.ndarray) -> np.ndarray:
+    """Return the largest modulus of each element."""
+    if matrices.ndim == 2:
+        return np.abs(matrices)
+    return np.maximum.reduce(np.abs(matrices).reshape(-1, *matrices.shape[-2:]))
+
+
+def size(matrices: np.ndarray) -> float:
+    moduli = largest(matrices).ravel()
+    return math.sqrt(moduli @ moduli)
+
+
+def _typical(changes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the largest root mean squares (2, d, d), in each half of a stack (2m, n, d, d)."""
+    squares = mix(weights / 2, changes.real**2 + changes.imag**2, 1)
+    return np.sqrt(squares.reshape(2, -1, *squares.shape[1:]).max(axis=1))
 
 
 def _tilt(frame: Frame, residual: Residual, stand_in: np.ndarray) -> np.ndarray:
@@ -72,7 +97,7 @@ def _tilt(frame: Frame, residual: Residual, stand_in: np.ndarray) -> np.ndarray:
 
     A bath's dissipator does follow it. So its sign is reversed, lest the two changes cancel.
     """
-    heights, areas = residual.sizes
+    heights, areas = residual.heights, residual.areas
     frequency = heights.max() / areas[heights.argmax()] if areas[heights.argmax()] else 1
     term = dagger(frame.basis) @ frame.coefficients.hamiltonian.combine(stand_in) @ frame.basis
     tilt = _TILT_WEIGHT * term / (frame.frequencies + 1j * frequency)

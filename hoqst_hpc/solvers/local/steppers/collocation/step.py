@@ -13,8 +13,9 @@ from hoqst_hpc.solvers.local.steppers.collocation.estimate import (
     least_frame_error,
     noise_table_errors,
 )
+from hoqst_hpc.solvers.local.steppers.collocation.feedback import Feedback, followed_pairs
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
-from hoqst_hpc.solvers.local.steppers.collocation.response import Response
+from hoqst_hpc.solvers.local.steppers.collocation.response import Passage, Response
 from hoqst_hpc.solvers.local.steppers.unseen.survey import unseen_error
 from hoqst_hpc.solvers.local.steppers.work import frame_cost, spend
 
@@ -28,6 +29,7 @@ class Step:
     If `hasty`, the work ends as soon as `error` is known to pass `allowed_error`, and the step
     then holds no states. If `selective`, levels that start empty get a rougher frame, which adds
     `rough_error` where they fill.
+    The pairs of levels whose mixing by a table is skipped add `left_out`.
     """
 
     def __init__(
@@ -52,10 +54,11 @@ class Step:
         )
         into_frame = dagger(frame.start)
         self.slow: np.ndarray | None = None
-        self.error = self.interior_error = self.neglected = self.rough_error = 0.0
+        self.error = self.interior_error = self.neglected = self.rough_error = self.left_out = 0.0
         decay: np.ndarray | float = 0.0
         limit = allowed_error if hasty else np.inf
-        solved = response = last = None
+        self.response: Response | None = None
+        solved = response = passage = None
         if states.ndim == 2:
             self.free = (states @ into_frame.T)[None]
             sizes = np.abs(self.free[0]).max(axis=0)[:, None]
@@ -76,21 +79,21 @@ class Step:
                 self._add_errors(*noise_table_errors(frame, solved.fastest_decay, is_secular))
                 decay = solved.dephasing
         if coefficients.residual is not None and self.error <= limit:
-            fastest = solved.fastest_decay if solved else 0.0
-            response = Response(frame, coefficients.residual, sizes, accuracy, fastest)
-            sizes = sizes + response.excited
+            followed, scales = followed_pairs(generator, frame)
+            response = Response(frame, coefficients.residual, sizes, accuracy, scales)
+            self.response, sizes, self.left_out = response, response.sizes, response.left_out
+            self._add_errors(response.left_out, response.left_out)
+            self._add_neglected(response.error, response.error)
         self._add_errors(*frame_errors(frame, sizes, decay))
         if frame.weights is not None:
             self.rough_error = roughness(frame.weights, sizes, accuracy)
             self._add_errors(self.rough_error, self.rough_error)
-        if response:
-            if self.error + response.error <= limit:
-                if solved:
-                    last = response.of_open(generator, snapshot, solved)
-                else:
-                    last = response.of_closed(self.free[0])
-            self._add_errors(response.error, response.interior_error)
-            self.neglected += response.error
+        if response and self.error <= limit:
+            passage = response.until(np.ones(1))
+            if solved:
+                fed = Feedback(generator, snapshot, solved, response, passage, followed)
+                self.free = self.free + fed.change.swapaxes(0, 1)
+                self._add_neglected(fed.error, fed.interior_error)
         if not self.error <= limit:
             return
         if generator.of_baths and self.error <= allowed_error:  # or the step is rejected anyway
@@ -99,25 +102,36 @@ class Step:
             self._add_errors(unseen, unseen)
         weighted_phase = np.abs(self.free[-1]).max() * np.abs(frame.phases[-1]).max()
         self.rounding_error = float(np.finfo(float).eps * weighted_phase)
-        if last is not None:
-            turn = frame.basis[-1] * np.exp(-1j * frame.phases[-1])
-            self.end = last @ turn.T if last.ndim == 2 else turn @ last @ dagger(turn)
-        else:
-            self.end = self._states(np.eye(rule.order)[-1:], frame.phases[-1:])[0]
+        self.end = self._states(np.eye(rule.order)[-1:], frame.phases[-1:], passage)[0]
 
     def _add_errors(self, at_end: float, inside: float) -> None:
         self.error += at_end
         self.interior_error += inside
 
+    def _add_neglected(self, at_end: float, inside: float) -> None:
+        self._add_errors(at_end, inside)
+        self.neglected += at_end
+
     def at(self, times: np.ndarray) -> np.ndarray:
         """Return the states (times, m, ...) inside the step."""
         points = 2 * (times - self.start) / (self.stop - self.start) - 1
         phases = self.rule.integration(points) @ self.frame.energies
-        return self._states(self.rule.interpolation(points), phases)
+        passage = self.response.until(points.clip(-1, 1)) if self.response else None
+        return self._states(self.rule.interpolation(points), phases, passage)
 
-    def _states(self, interpolation: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        frame = (self.frame.middle @ mix(interpolation, self.frame.columns))[:, None]
+    def at_nodes(self) -> np.ndarray:
+        """Return the states there, without the mixing by a table, which keeps their eigenvalues."""
+        return self._states(np.eye(self.rule.order), self.frame.phases, None)
+
+    def _states(
+        self, interpolation: np.ndarray, phases: np.ndarray, passage: Passage | None
+    ) -> np.ndarray:
+        frame = self.frame.middle @ mix(interpolation, self.frame.columns)
         factors = np.exp(-1j * phases)[:, None]
+        if passage:
+            wobbled = factors * np.exp(-1j * passage.wobbles)[:, None]
+            frame = (frame * wobbled) @ (passage.mixing * factors.conj())
+        frame = frame[:, None]
         if self.free.ndim == 3:
             return (frame @ (factors * self.free)[..., None])[..., 0]
         free = self.free if self.slow is None else mix(interpolation, self.free)

@@ -31,6 +31,7 @@ _OVERSHOOT, _EVENED = 0.1, 4  # leave no sliver before a knot: lengthen, or divi
 _TRIAL_FACTORS = (200, 5, 30)  # in turn, since it is not known where long steps begin to pass
 _FIRST_TRIAL, _TRIAL_WAITS = 6, (3, 50)  # in steps; the wait grows as trials fail, to waste little
 _SMALLEST_TRIAL_FACTOR = 3  # ordinary growth reaches anything less
+_INSIDE_SAFETY = 0.8  # of the length at which outputs could just be interpolated
 _SELECTIVE_FROM = 12  # levels; with fewer, weighing them costs more than it saves
 
 
@@ -78,8 +79,7 @@ class Collocation(LinearOdeSolver):
         self.t, self.states = step.stop, step.end
         self.steps += 1
         if self.observe:
-            times = step.frame.coefficients.times
-            self.observe(times, step.at(times))
+            self.observe(step.frame.coefficients.times, step.at_nodes())
         self.rounding_error = math.hypot(self.rounding_error, step.rounding_error)
         if self.rounding_error > self.tolerance:
             return False, (
@@ -105,7 +105,7 @@ class Collocation(LinearOdeSolver):
         return step
 
     def _limit(self, start: float, bound: float) -> float:
-        knots = self.generator.segment.knots
+        knots = self.generator.segment.coarse_knots
         return min(bound, knots[np.searchsorted(knots, start, "right")])
 
     def _attempt(self, start: float, stop: float, states: np.ndarray) -> Step | None:
@@ -125,7 +125,7 @@ class Collocation(LinearOdeSolver):
     def _best_factor(self, step: Step) -> float:
         """The polynomials' error falls steeply with the length, and the neglected terms slowly."""
         aim = _SAFETY * self.allowed_error
-        polynomial = step.error - step.neglected - step.rough_error
+        polynomial = step.error - step.neglected - step.rough_error - step.left_out
         steep = (aim / max(polynomial, 1e-30)) ** (1 / _ERROR_POWER)
         gentle = (_NEGLECTED_SAFETY * aim / max(step.neglected, 1e-30)) ** (1 / _NEGLECTED_POWER)
         return min(steep, gentle)
@@ -173,25 +173,47 @@ class Collocation(LinearOdeSolver):
         step, before = self.last, self.states_before
 
         def sample(times: np.ndarray) -> np.ndarray:
-            if step.interior_error <= max(self.tolerance, self.allowed_error):
-                states = step.at(times)
-            else:
-                states = self._step_to(step.start, before, times[times < step.stop], len(times))
-            states[times == step.start], states[times == step.stop] = before, step.end
+            between = (times > step.start) & (times < step.stop)
+            states = np.empty((len(times), *before.shape), complex)
+            if (wanted := times[between]).size:
+                inside = self._inside(step, wanted)
+                states[between] = self._step_to(step, before, wanted) if inside is None else inside
+            states[times <= step.start], states[times >= step.stop] = before, step.end
             return states
 
         return Sampled(step.start, step.stop, sample)
 
-    def _step_to(
-        self, start: float, states: np.ndarray, times: np.ndarray, count: int
-    ) -> np.ndarray:
-        """Step to each of `times`, leaving the main sequence of steps as it is."""
-        out = np.empty((count, *states.shape), complex)
-        attempts, length = self.nfev, math.inf
-        for index, time in enumerate(times):
-            while start < time:
-                step, length = self._accepted(start, time, states, length)
-                start, states = step.stop, step.end
-            out[index] = states
+    @property
+    def _allowed_inside(self) -> float:
+        return max(self.tolerance, self.allowed_error)
+
+    def _inside(self, step: Step, times: np.ndarray) -> np.ndarray | None:
+        """Return the states inside a step, if it knows them well enough."""
+        try:
+            return step.at(times) if step.interior_error <= self._allowed_inside else None
+        except StepTooLongError:
+            step.interior_error = math.inf
+            return None
+
+    def _step_to(self, step: Step, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Cross `step` again in shorter ones, leaving the main sequence of steps as it is.
+
+        Each ends at one of `times`, and passes others if it is likely to be good enough inside.
+        """
+        out = np.empty((len(times), *states.shape), complex)
+        attempts, start, length, done = self.nfev, step.start, math.inf, 0
+        while done < len(times):
+            room = self._allowed_inside / max(step.interior_error, 1e-30)
+            factor = _INSIDE_SAFETY * room ** (1 / _NEGLECTED_POWER)
+            reach = start + (step.stop - step.start) * min(factor, _MAX_FACTOR)
+            bound = times[max(int(times.searchsorted(reach, "right")) - 1, done)]
+            step, length = self._accepted(start, bound, states, length)
+            passed, reached = (times.searchsorted(step.stop, side) for side in ("left", "right"))
+            if passed > done:
+                if (inside := self._inside(step, times[done:passed])) is None:
+                    continue
+                out[done:passed] = inside
+            out[passed:reached] = states = step.end
+            start, done = step.stop, int(reached)
         self.nfev = attempts
         return out
