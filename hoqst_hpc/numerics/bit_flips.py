@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import Matrix
-from hoqst_hpc.numerics.sparse_rows import aligned_zeros
+from hoqst_hpc.numerics.sparse_rows import aligned_empty
 
 _LANES, _SUMS = 16, 4  # four sums at once hide the latency of an addition
 _TILE = _LANES * _SUMS
@@ -44,13 +44,13 @@ class BitFlips:
         varying = np.flatnonzero((counts != size) & (counts != 0))
         if size * (len(constant) + _ENTRY_COST * len(varying)) > _ENTRY_COST * matrix.nnz:
             return None
-        weights, places = aligned_zeros((len(varying), size), matrix.dtype), np.full(size, -1)
-        places[varying] = range(len(varying))
+        weights, places = aligned_empty((len(varying), size), matrix.dtype), np.full(size, -1)
+        weights[:], places[varying] = 0, range(len(varying))
         _gather(*rows, places, weights)
         return BitFlips((np.append(constant, varying), values[constant], weights))
 
-    def residuals(self, vectors: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
-        _residuals(self.terms, vectors, levels, out)
+    def residuals(self, vectors: np.ndarray, levels: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return _residuals(self.terms, vectors, levels, out)
 
     def filter(
         self,
@@ -62,10 +62,10 @@ class BitFlips:
         degrees: np.ndarray,
     ) -> None:
         masks, constants, weights = self.terms
-        single = aligned_zeros(weights.shape, np.dtype("f4"))
+        single = aligned_empty(weights.shape, np.dtype("f4"))
         single[:] = factor * weights
         terms = masks, (factor * constants).astype("f4"), single
-        work = aligned_zeros((3, vectors.shape[1] + _STAGGER), single.dtype)
+        work = aligned_empty((3, vectors.shape[1] + _STAGGER), single.dtype)
         _filter(terms, vectors, residuals, factor, offset, heights, degrees, work)
 
 
@@ -98,9 +98,17 @@ def _gather(
 
 
 @kernel
-def _residuals(terms: Terms, vectors: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
+def _residuals(
+    terms: Terms, vectors: np.ndarray, levels: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    squares = np.zeros(len(vectors))
     for k in range(len(vectors)):
         _combine(terms, vectors[k], -levels[k], None, None, 0.0, out[k])
+        total, residual = 0.0, out[k]
+        for i in range(len(residual)):
+            total += residual[i] * residual[i]
+        squares[k] = total
+    return np.sqrt(squares)
 
 
 @kernel

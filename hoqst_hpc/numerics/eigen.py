@@ -57,7 +57,9 @@ def bohr_frequencies(energies: np.ndarray) -> np.ndarray:
 
 def level_numbers(rising: np.ndarray, tolerance: float) -> np.ndarray:
     """Count the distinct values from 0. Neighbours within `tolerance` share a number."""
-    return np.cumsum(np.diff(rising, prepend=rising[0]) > tolerance)
+    numbers = np.zeros(len(rising), int)
+    np.cumsum(rising[1:] - rising[:-1] > tolerance, out=numbers[1:])
+    return numbers
 
 
 def lowest_eigenpairs(
@@ -74,18 +76,32 @@ def lowest_eigenpairs(
     bounds each vector's residual, relative to the width of the spectrum. A guess that is known to
     lack no wanted level is `complete`, and converges sooner.
     """
+    values, vectors, _ = lowest_with_residuals(
+        matrix, count, eigensolver, guess, accuracy, complete
+    )
+    return values, np.ascontiguousarray(vectors)
+
+
+def lowest_with_residuals(
+    matrix: Matrix,
+    count: int,
+    eigensolver: Eigensolver | None,
+    guess: np.ndarray | None,
+    accuracy: float | np.ndarray,
+    complete: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the same in any layout, and the relative residuals. A direct method's count as 0."""
     size = matrix.shape[0]
     count = min(count, size)
     if eigensolver is not None:
-        return _user_eigenpairs(eigensolver, matrix, count)
-    block = count + max(6, count // 2)
+        return *_user_eigenpairs(eigensolver, matrix, count), np.zeros(count)
+    block = count + max(6, count // 3)
     if size <= max(DENSE_UP_TO, 4 * block) or not sparse.issparse(matrix):
         values, vectors = np.linalg.eigh(dense(matrix))
-        return values[:block], vectors[:, :block]
+        return values[:block], vectors[:, :block].copy(), np.zeros(count)
     if is_diagonal(matrix):
-        return _of_diagonal(matrix.diagonal().real, block)
-    values, vectors, _ = filtered_subspace(matrix, count, block, guess, accuracy, complete)
-    return values, np.ascontiguousarray(vectors)
+        return *_of_diagonal(matrix.diagonal().real, block), np.zeros(count)
+    return filtered_subspace(matrix, count, block, guess, accuracy, complete)
 
 
 def whole_level(

@@ -25,11 +25,11 @@ _KEPT_PROMISE = (
 )
 _LEAST_DAMPED = 0.05  # of the width
 _SINGLE = 1e-7  # the rounding of single precision: no round reduces an error by more
-_MAX_SWELL = 1e6  # of a low level in another's correction: more would drown that in rounding
+_MAX_SWELL = 1e7  # of a low level in another's correction: more would drown that in rounding
 # ln of the filter at Gershgorin's bound: on pure noise, and at most, for single precision's range.
 _FIRST_GAIN, _OVERFLOW = 25.0, 60.0
 _MIN_DEGREE, _MAX_DEGREE = 8, 200  # a round's dense algebra costs as much as about 30 products
-_OVERSHOOT = 100  # a round aims so far beyond the accuracy, since one more would cost much
+_OVERSHOOT = 30  # a round aims so far beyond the accuracy, since one more would cost much
 _SETTLED = 1e-9  # a residual is filtered at least to this, so that it allows high degrees
 
 
@@ -89,10 +89,9 @@ def filtered_subspace(
     clearance, promised, before, waiting = _CLEARANCE, 0.0, np.inf, _PATIENCE
     for _ in range(_MAX_ROUNDS):
         pairs.diagonalise()
-        residuals = pairs.residual_norms() / width
-        if growth <= 0 and (residuals[:count] <= bounds).all() and not pairs.is_orthonormal:
+        if growth <= 0 and (pairs.residual_norms[:count] / width <= bounds).all():
             pairs.orthonormalise()
-            residuals = pairs.residual_norms() / width
+        residuals = pairs.residual_norms / width
         excess = (residuals[:count] / bounds).max()
         if growth <= 0 and excess <= 1:
             return pairs.values, pairs.vectors.T, residuals

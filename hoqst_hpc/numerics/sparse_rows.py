@@ -23,10 +23,10 @@ _LANES = 16  # in single precision, they fill a cache line
 _LINE_BYTES = 64
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return an array that starts on a cache line."""
     size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + _LINE_BYTES, np.uint8)
+    memory = np.empty(size + _LINE_BYTES, np.uint8)
     return memory[-memory.ctypes.data % _LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
@@ -36,12 +36,13 @@ class SparseRows:
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
 
-    def residuals(self, vectors: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
-        """Set `out` to M v − level · v."""
+    def residuals(self, vectors: np.ndarray, levels: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Set `out` to M v − level · v, and return the norms of that."""
         for first in range(0, len(vectors), _LANES):
             part = slice(first, first + _LANES)
             out[part] = (self.matrix @ vectors[part].T).T
             out[part] -= levels[part, None] * vectors[part]
+        return np.sqrt(np.einsum("ki,ki->k", out, out))
 
     def filter(
         self,
@@ -61,7 +62,8 @@ class SparseRows:
         entries = (factor * self.matrix.data).astype("f4")
         chosen = np.flatnonzero(degrees)
         for part in (chosen[first : first + _LANES] for first in range(0, len(chosen), _LANES)):
-            source, now, before = aligned_zeros((3, vectors.shape[1], _LANES), entries.dtype)
+            source, now, before = work = aligned_empty((3, vectors.shape[1], _LANES), entries.dtype)
+            work[:] = 0
             source[:, : len(part)] = residuals[part].T
             weight = np.zeros(_LANES, "f4")
             for step in range(degrees[part].max()):

@@ -97,7 +97,8 @@ def test_both_forms_of_a_matrix_give_its_polynomials(form):
     matrix = sparse.csr_array((entries.ravel(), *places))
     vectors, levels = random.normal(size=(19, 128)), random.uniform(-1, 1, 19)
     degrees, residuals = np.arange(19) % 6, np.empty_like(vectors)
-    form(matrix).residuals(vectors, levels, residuals)
+    norms = form(matrix).residuals(vectors, levels, residuals)
+    np.testing.assert_allclose(norms, np.linalg.norm(residuals, axis=1))
     np.testing.assert_allclose(
         residuals, vectors @ matrix.T - levels[:, None] * vectors, atol=1e-14
     )

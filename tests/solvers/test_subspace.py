@@ -5,7 +5,7 @@ from support.local_reference import chain
 from support.truncation import always_truncated  # noqa: F401
 
 import hoqst_hpc as hq
-from hoqst_hpc.numerics.eigen import lowest_eigenpairs
+from hoqst_hpc.numerics.eigen import lowest_with_residuals
 from hoqst_hpc.solvers.truncated import levels
 
 quiet = pytest.mark.filterwarnings("ignore::hoqst_hpc.HoqstWarning")
@@ -129,11 +129,11 @@ def test_a_second_point_of_a_sweep_finds_no_levels_again(monkeypatch):
 
     def counted(*arguments):
         calls.append(1)
-        return lowest_eigenpairs(*arguments)
+        return lowest_with_residuals(*arguments)
 
     driver = " + ".join(f"X{i}" for i in range(9))
     fields, calls = " + ".join(f"{1 + 0.13 * i}*Z{i}" for i in range(9)), []
-    monkeypatch.setattr(levels, "lowest_eigenpairs", counted)
+    monkeypatch.setattr(levels, "lowest_with_residuals", counted)
     solve(50)
     first = len(calls)
     assert solve(70).Z > 0.99

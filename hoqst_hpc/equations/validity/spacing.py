@@ -62,6 +62,8 @@ class _LowSpectrum:
         self.is_sparse = self.hamiltonian.dimension > _DENSE_UP_TO and not self.is_diagonal
         default = _DEFAULT_SPARSE_LEVELS if self.is_sparse else _MOST_LEVELS
         self.count = min(levels or default, _MOST_LEVELS)
+        is_small = self.hamiltonian.dimension <= _MOST_LEVELS  # the vectors of others are not kept
+        self._vectors = lru_cache(None if is_small else 0)(self._vectors_at)
         gaps = np.diff(self._energies(self._evenly(_SPACING_SAMPLES), self.count))
         distinct = gaps > degenerate
         counted = distinct & (distinct.cumsum(axis=1) < self.count)
@@ -91,7 +93,7 @@ class _LowSpectrum:
         energies = self._energies(times, self.copies + 1)
         return energies[:, self.copies] - energies[:, 0]
 
-    def _vectors(self, time: float) -> np.ndarray:
+    def _vectors_at(self, time: float) -> np.ndarray:
         matrix = self.hamiltonian.matrix_at(time)
         if self.hamiltonian.dimension <= _DENSE_UP_TO:
             return np.linalg.eigh(dense(matrix))[1]

@@ -4,6 +4,7 @@ A basis is made only of whole clusters of levels, equally weighted, and of whole
 singular vectors. So it has every symmetry that the Hamiltonian has, without knowing any.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ from hoqst_hpc.numerics.matrices import dagger
 _DISTINCT = 0.98  # squared singular values whose ratio is above this are kept or left out together
 _GRAM_NOISE = 1e-13  # of the largest squared singular value
 _ROUNDING = 1e-20  # a squared singular value below this could be the noise of a projection
+_PIECE = 1024  # entries of a vector
+
+Weighted = tuple[np.ndarray, np.ndarray]  # columns, and the roots of their weights
 
 
 @dataclass(frozen=True)
@@ -34,30 +38,55 @@ class LowRank:
         weights, vectors = np.linalg.eigh(self.inner)
         return weights, self.basis @ vectors
 
-    def root(self, real: bool) -> np.ndarray:
+    def root(self, real: bool) -> Weighted:
         """Return columns that span the state by weight, and are real if asked."""
         inner = self.inner.real if real and np.isrealobj(self.basis) else self.inner
         weights, vectors = np.linalg.eigh(inner)
-        columns = self.basis @ (vectors * np.sqrt(np.abs(weights)))
+        columns = combined([self.basis], vectors * np.sqrt(np.abs(weights)))
         split = real and np.iscomplexobj(columns)
-        return np.hstack([columns.real, columns.imag]) if split else columns
+        columns = np.hstack([columns.real, columns.imag]) if split else columns
+        return columns, np.ones(columns.shape[1])
 
 
-def outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return what a basis misses of some columns."""
-    return columns - basis @ (dagger(basis) @ columns)
+def _pieces(blocks: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield the columns of all blocks as rows, a piece at a time, which stays in the cache."""
+    size, count = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    work = np.empty((count, min(size, _PIECE)), np.result_type(*blocks))
+    for first in range(0, size, _PIECE):
+        piece = slice(first, first + _PIECE)
+        yield piece, np.concatenate([b[piece].T for b in blocks], out=work[:, : size - first])
 
 
-def extended(basis: np.ndarray, columns: np.ndarray, most: int, allowed: float) -> np.ndarray:
+def combined(
+    blocks: Sequence[np.ndarray], mix: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
+    """Return hstack(blocks) · mix, with each column contiguous. `out` may be part of a block."""
+    if out is None:
+        out = np.empty((len(blocks[0]), mix.shape[1]), np.result_type(mix, *blocks), "F")
+    for piece, rows in _pieces(blocks):
+        np.matmul(mix.T, rows, out=out[piece].T)
+    return out
+
+
+def extended(
+    basis: np.ndarray, wanted: Sequence[Weighted], most: int, allowed: float
+) -> np.ndarray:
     """Add the leading directions that the basis misses, until at most `allowed` weight is left.
 
     The basis grows to no more than `most` columns.
     """
-    room = min(most, len(basis)) - basis.shape[1]
-    if room <= 0 or not columns.size:
+    size, known = basis.shape
+    room, roots = min(most, size) - known, np.concatenate([roots for _, roots in wanted])
+    if room <= 0 or not roots.size:
         return basis
-    missing = outside(basis, columns)
-    sizes, turn = np.linalg.eigh(dagger(missing) @ missing)
+    blocks = [basis, *(vectors for vectors, _ in wanted)]
+    overlaps = np.hstack([dagger(basis) @ vectors for vectors in blocks[1:]])
+    overlaps = np.linalg.solve(dagger(basis) @ basis, overlaps)  # a user's levels may be skew
+    gram = np.zeros((len(roots), len(roots)), overlaps.dtype)
+    for _, rows in _pieces(blocks):
+        missing = np.subtract(rows[known:], overlaps.T @ rows[:known], out=rows[known:])
+        gram += missing.conj() @ missing.T
+    sizes, turn = np.linalg.eigh(roots[:, None] * gram * roots)
     sizes, turn = sizes[::-1].clip(0), turn[:, ::-1]
     room = min(room, np.count_nonzero(sizes > max(_GRAM_NOISE * sizes[0], _ROUNDING)))
     needed = np.count_nonzero(np.cumsum(sizes[::-1]) > allowed)
@@ -65,10 +94,14 @@ def extended(basis: np.ndarray, columns: np.ndarray, most: int, allowed: float) 
     if not needed or not ends.size:
         return basis
     count = ends[min(int(np.searchsorted(ends, needed)), len(ends) - 1)]
+    mix = roots[:, None] * turn[:, :count] / np.sqrt(sizes[:count])
+    grown = np.empty((size, known + count), mix.dtype, "F")
+    grown[:, :known] = basis
+    combined(blocks, np.vstack([-overlaps @ mix, mix]), grown[:, known:])
     # Small singular vectors come out of a Gram matrix less than orthonormal.
-    extra = outside(basis, missing @ (turn[:, :count] / np.sqrt(sizes[:count])))
-    extra = extra @ np.linalg.inv(dagger(np.linalg.cholesky(dagger(extra) @ extra)))
-    return np.hstack([basis, extra])
+    repair = dagger(np.linalg.inv(np.linalg.cholesky(dagger(grown) @ grown)))
+    combined([grown], repair[:, known:], grown[:, known:])
+    return grown
 
 
 def equalised(weights: np.ndarray, clusters: np.ndarray) -> np.ndarray:

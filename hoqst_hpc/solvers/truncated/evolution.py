@@ -167,8 +167,8 @@ class _Solve:
         first, _, centre, _, last = span.snapshots
         before = kept.in_levels(first)
         self.is_whole &= span.is_whole
-        ours = kept.enter(span.start, span.window, span.kept)
-        theirs = check.enter(span.start, span.window, span.check)
+        ours = kept.enter(span.start, span.window, span.kept, span.projector)
+        theirs = check.enter(span.start, span.window, span.check, span.projector)
         self.omissions.add_projection(*((theirs, ours) if self.is_wide else (ours, theirs)))
         if options.trajectories:
             assert kept.last

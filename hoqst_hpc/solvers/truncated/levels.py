@@ -9,10 +9,10 @@ from scipy import sparse
 
 from hoqst_hpc.digest import digest
 from hoqst_hpc.model.time_matrix import TimeMatrix
-from hoqst_hpc.numerics.eigen import DENSE_UP_TO, Eigensolver, level_numbers, lowest_eigenpairs
+from hoqst_hpc.numerics.eigen import DENSE_UP_TO, Eigensolver, level_numbers, lowest_with_residuals
 from hoqst_hpc.numerics.filtered_subspace import spectral_bounds
 from hoqst_hpc.numerics.matrices import dagger
-from hoqst_hpc.numerics.rules import lagrange_weights
+from hoqst_hpc.solvers.truncated.bases import combined
 
 # Levels closer than this share of the range of energies kept, or of the whole spectrum's width,
 # form a cluster: rounding or an unfinished iteration could mix them.
@@ -20,8 +20,6 @@ _CLUSTER_OF_RANGE, _CLUSTER_OF_WIDTH = 1e-4, 1e-9
 _SHARED_BYTES = 2**28
 _SHARED_FROM = 128  # rows; smaller matrices are diagonalised in under a millisecond
 _KEY_DIGITS = 13  # controls that agree to so many digits differ only by the rounding of their times
-# Of an interpolated guess. Further nodes gain less than they cost, and amplify the rough vectors.
-_MOST_NODES, _MAX_AMPLIFICATION = 4, 2
 _HELD = 0.7  # a guess lacks a neighbour's level if it holds less of its amplitude than this
 
 
@@ -75,6 +73,7 @@ class LevelPath:
         self.count = size if eigensolver is None and size <= DENSE_UP_TO else min(count, size)
         is_shared = share and eigensolver is None and size >= _SHARED_FROM
         self.terms = digest(hamiltonian.matrices) if is_shared else None
+        self.widths = [np.ptp(spectral_bounds(matrix)) for matrix in hamiltonian.matrices]
         self.found: dict[float, Levels] = {}
 
     def at(self, time: float, accuracy: np.ndarray) -> Levels:
@@ -100,44 +99,29 @@ class LevelPath:
         """
         if not (self.iterates and self.found):
             return None, False
-        nearest = self.found[min(self.found, key=lambda when: abs(when - time))].vectors
-        before = sorted((when for when in self.found if when < time), reverse=True)
-        after = sorted(when for when in self.found if when > time)
-        if not (before and after):
+        near = min(self.found, key=lambda when: abs(when - time))
+        beyond = [when for when in self.found if (when - time) * (near - time) < 0]
+        nearest = self.found[near].vectors
+        if not beyond:
             return nearest, False
-        left, now, right = self.hamiltonian.coefficients([before[0], time, after[0]])
-        complete = bool(((now - left) * (right - now) >= 0).all())
-        nodes = [before[0], after[0]]
-        for further in sorted(before[1:] + after[1:], key=lambda when: abs(when - time)):
-            is_stable = np.abs(lagrange_weights([*nodes, further], time)).sum() < _MAX_AMPLIFICATION
-            if is_stable and len(nodes) < _MOST_NODES:
-                nodes.append(further)
-        guess = np.zeros_like(nearest, np.result_type(*(self.found[at].vectors for at in nodes)))
-        for when, weight in zip(nodes, lagrange_weights(nodes, time), strict=True):
-            vectors = self.found[when].vectors
-            if vectors is nearest:
-                guess += weight * nearest
-                continue
-            overlap = dagger(vectors) @ nearest
-            guess += vectors @ (weight * overlap)
-            if when in nodes[:2]:
-                complete &= bool(np.linalg.norm(overlap[: self.count], axis=1).min() > _HELD)
-        return guess, complete
+        far = min(beyond, key=lambda when: abs(when - time))
+        other, share = self.found[far].vectors, (time - near) / (far - near)
+        overlap = dagger(other) @ nearest
+        left, now, right = self.hamiltonian.coefficients([near, time, far])
+        is_between = ((now - left) * (right - now) >= 0).all()
+        is_held = np.linalg.norm(overlap[: self.count], axis=1).min() > _HELD
+        mix = np.vstack([(1 - share) * np.eye(nearest.shape[1]), share * overlap])
+        return combined([nearest, other], mix), bool(is_between and is_held)
 
     def _solved(self, time: float, rough: Levels | None, accuracy: np.ndarray) -> Levels:
         matrix = self.hamiltonian.matrix_at(time)
-        bottom, top = spectral_bounds(matrix)
+        width = float(np.abs(self.hamiltonian.coefficients(time)) @ self.widths)
         accuracy = np.pad(accuracy, (0, self.count), "edge")[: self.count]
         guess, complete = (rough.vectors, True) if rough else self._guess(time)
-        energies, vectors = lowest_eigenpairs(
+        energies, vectors, residuals = lowest_with_residuals(
             matrix, self.count, self.eigensolver, guess, accuracy, complete
         )
-        if self.iterates:  # most levels are far better than was asked
-            kept = vectors[:, : self.count]
-            residuals = np.linalg.norm(matrix @ kept - kept * energies[: self.count], axis=0)
-            accuracy = np.minimum(accuracy, residuals / (top - bottom or 1))
-        # A copy, since a view would keep all of LAPACK's vectors alive.
-        return Levels(energies, vectors.copy(), self.count, top - bottom, accuracy)
+        return Levels(energies, vectors, self.count, width, residuals[: self.count])
 
 
 def _falls_short(reached: np.ndarray, wanted: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.baths.fluctuators import Fluctuators
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
-from hoqst_hpc.numerics.matrices import Matrix, dagger
+from hoqst_hpc.numerics.matrices import Matrix
 from hoqst_hpc.numerics.piecewise import Function
 from hoqst_hpc.solvers.truncated.bases import equalised
 from hoqst_hpc.solvers.truncated.subspaces import SubspacePair
@@ -27,6 +27,8 @@ _SAMPLES_PER_KNOT, _MAX_SAMPLES = 16, 2**20  # of a drive; between knots it has 
 # A line is a peak so far above the lowest band of its spectrum at any lower frequency.
 _PROMINENCE, _BANDS_PER_OCTAVE, _FEWEST_PERIODS = 10, 2, 4
 _MAX_BINS = 2048  # of a drive's spectrum; each holds the largest value in it
+
+_Integral = tuple[float, list[Matrix]]
 
 
 class Spectrum(NamedTuple):
@@ -77,26 +79,15 @@ class Omissions:
         rank = np.arange(centre.known + 1)
         held = len(rank) if span.is_whole else max(cuts)
         parts = np.array([(rank >= min(cuts)) & (rank < held), rank >= held], float)
-        vectors = centre.vectors[:, : centre.known]
-        sources = np.ascontiguousarray(vectors[:, :count])
-
-        def strengths(matrices: list[Matrix]) -> np.ndarray:
-            total = np.zeros((len(rank), count))
-            for moved in (matrix @ sources for matrix in matrices):
-                known = np.abs(dagger(vectors) @ moved) ** 2
-                whole = np.einsum("ik,ik->k", moved.conj(), moved).real
-                rest = (whole - known.sum(axis=0) - 1e-14 * whole).clip(0)
-                total += np.vstack([known, rest])
-            return total
-
+        strengths = span.projector.strengths(centre.vectors[:, : centre.known], count)
         number, shifts = 0, np.zeros((2, count))
         for kind, spectrum, operators in self._causes(span.window):
             rates = spectrum.largest(lows, highs).mean(axis=0)
             pulls = spectrum.shift(frequencies[2]) if spectrum.shift else 0
             # Neither track has the fluctuators, so the comparison sees nothing of them.
             split = np.array([0 * rank, rank >= count], float) if kind == FLUCTUATION else parts
-            for matrices in operators:
-                elements = strengths(matrices)
+            for weight, matrices in operators:
+                elements = weight * np.sum([strengths(matrix) for matrix in matrices], axis=0)
                 flows = (rates * elements) @ populations
                 self.totals[kind, number] += split @ flows
                 if kind == FLUCTUATION:
@@ -126,7 +117,7 @@ class Omissions:
         # One proportional term covers all causes with a smaller one, since they share `difference`.
         return min(float(share + sizes[shares > share].sum()) for share in [0, *shares])
 
-    def _causes(self, window: Segment) -> Iterator[tuple[str, Spectrum, list[list[Matrix]]]]:
+    def _causes(self, window: Segment) -> Iterator[tuple[str, Spectrum, list[_Integral]]]:
         for channel in window.channels:
             spectrum = _of_bath(channel.bath, channel.lamb_shift)
             yield LEAK, spectrum, [_integrated(operator, window) for operator in channel.operators]
@@ -135,22 +126,22 @@ class Omissions:
         for noisy in window.fluctuations:
             yield FLUCTUATION, _of_fluctuators(noisy.source), [_integrated(noisy.operator, window)]
         for matrix, spectrum in self.drives:
-            yield DRIVE, spectrum, [[np.sqrt(window.duration) * matrix]]
+            yield DRIVE, spectrum, [(window.duration, [matrix])]
 
 
 def _dephasing(sizes: np.ndarray, phases: np.ndarray) -> float:
     return float(np.linalg.norm(sizes * (phases[:, None] - phases)))
 
 
-def _integrated(operator: TimeMatrix, window: Segment) -> list[Matrix]:
-    """Return matrices M with Σ |⟨a|M|b⟩|² = ∫ |⟨a|A(t)|b⟩|² dt, for any a and b."""
+def _integrated(operator: TimeMatrix, window: Segment) -> _Integral:
+    """Return w and matrices M with w Σ |⟨a|M|b⟩|² = ∫ |⟨a|A(t)|b⟩|² dt, for any a and b."""
     if operator.is_constant:
-        return [np.sqrt(window.duration) * operator.matrix_at(0.0)]
+        return window.duration * abs(operator.coefficients(0.0)[0]) ** 2, [operator.matrices[0]]
     halves = np.diff(window.knots)[:, None] / 2
     values = operator.coefficients((window.knots[:-1, None] + halves * (_POINTS + 1)).ravel())
     mixtures = np.linalg.qr(np.sqrt(halves * _WEIGHTS).reshape(-1, 1) * values, mode="r")
     terms = [[f * m for f, m in zip(row, operator.matrices, strict=True)] for row in mixtures]
-    return [sum(rest, first) for first, *rest in terms]
+    return 1.0, [sum(rest, first) for first, *rest in terms]
 
 
 def _of_bath(bath: Bath, lamb_shift: bool) -> Spectrum:

@@ -18,7 +18,8 @@ from hoqst_hpc.numerics.matrices import dagger, rough_norm
 from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.solvers.truncated.bases import extended
 from hoqst_hpc.solvers.truncated.levels import LevelPath, Levels
-from hoqst_hpc.solvers.truncated.track import Track, projection
+from hoqst_hpc.solvers.truncated.projection import Projector
+from hoqst_hpc.solvers.truncated.track import Track
 
 _MAX_SUBSPACES = 256  # no span is halved below this share of a stage, which bounds the cost
 # Spans tried in a stage, where the check holds the whole space. So many cost about as much as a
@@ -49,6 +50,7 @@ class SubspacePair(NamedTuple):
     kept: np.ndarray
     check: np.ndarray
     exact: TimeMatrix | None  # has the true energies, where their gaps are equal
+    projector: Projector
 
     @property
     def is_whole(self) -> bool:
@@ -67,6 +69,7 @@ class SubspaceSelector:
         share = not options.trajectories
         count = max(kept.count, check.count)
         self.path = LevelPath(self.segment.hamiltonian, count + 1, options.eigensolver, share)
+        self.projector = Projector(self.segment)
         # Trajectories are many, so for them even a small space is worth truncating.
         is_small = problem.model.dimension <= check.most and not options.trajectories
         self.tries = _TRIES_IF_SMALL if is_small else np.inf
@@ -113,7 +116,7 @@ class SubspaceSelector:
         times = np.linspace(*segment.just_inside(start, segment.duration), len(_SHARES))
         snapshots = [self.path.at(time, self.accuracy) for time in times]
         window, whole = segment.window(start, segment.duration), np.eye(len(snapshots[0].vectors))
-        return SubspacePair(start, window, snapshots, whole, whole, None)
+        return SubspacePair(start, window, snapshots, whole, whole, None, self.projector)
 
     def _span(self, start: float, stop: float, still: bool, forced: bool) -> SubspacePair | None:
         segment, kept, check = self.segment, self.kept, self.check
@@ -160,7 +163,7 @@ class SubspaceSelector:
             other = self._carrying(check, other, first) if carries else other
         window = segment.window(start, stop)
         exact = None if still else self._exact(window, snapshots)
-        return SubspacePair(start, window, snapshots, basis, other, exact)
+        return SubspacePair(start, window, snapshots, basis, other, exact, self.projector)
 
     def _narrow_basis(
         self, track: Track, first: Levels, centre: Levels, last: Levels
@@ -171,7 +174,7 @@ class SubspaceSelector:
         return extended(core, ends, track.most, self.negligible)
 
     def _carrying(self, track: Track, basis: np.ndarray, first: Levels) -> np.ndarray:
-        return extended(basis, track.carried(first), track.most, self.negligible)
+        return extended(basis, [track.carried(first)], track.most, self.negligible)
 
     def _wide_basis(self, track: Track, snapshots: list[Levels], carries: bool) -> np.ndarray:
         """Return a basis from all five times, so that it does not share the narrow one's error."""
@@ -179,15 +182,17 @@ class SubspaceSelector:
         if len(centre.vectors) <= track.most:
             return np.eye(len(centre.vectors))
         others = track.weighted([first, early, late, last], track.populations(first), self.segment)
-        wanted = np.hstack([others, track.carried(first)]) if carries else others
+        wanted = [*others, track.carried(first)] if carries else others
         core = centre.vectors[:, : track.cut(centre)]
         return extended(core, wanted, track.most, self.negligible)
 
     def _miss(self, basis: np.ndarray, snapshots: list[Levels], populations: np.ndarray) -> float:
         """Return the mean weight of the levels at some times that lies outside a basis."""
-        columns = self.kept.weighted(snapshots, populations, self.segment)
-        held = np.linalg.norm(dagger(basis) @ columns) ** 2
-        return float(np.linalg.norm(columns) ** 2 - held) / len(snapshots)
+        missed = 0.0
+        for vectors, roots in self.kept.weighted(snapshots, populations, self.segment):
+            held = np.linalg.norm(dagger(basis) @ vectors, axis=0) ** 2
+            missed += (np.einsum("ik,ik->k", vectors.conj(), vectors).real - held) @ roots**2
+        return missed / len(snapshots)
 
     def _cut_is_crossed(self, core: np.ndarray, ends: list[Levels]) -> bool:
         held = [dagger(core) @ levels.vectors[:, : self.kept.cut(levels)] for levels in ends]
@@ -249,8 +254,10 @@ class SubspaceSelector:
         if window.hamiltonian.dimension <= DENSE_UP_TO // 2:
             return window.hamiltonian
         columns = [levels.vectors[:, : self.kept.cut(levels)] for levels in snapshots]
-        basis = extended(columns.pop(2), np.hstack(columns), 5 * self.kept.most, 1e-12)
-        return window.hamiltonian.transformed(projection(basis))
+        core = columns.pop(2)
+        others = [(vectors, np.ones(vectors.shape[1])) for vectors in columns]
+        basis = extended(core, others, 5 * self.kept.most, 1e-12)
+        return window.hamiltonian.transformed(self.projector.onto(basis))
 
 
 def _has_equal_gaps(energies: np.ndarray, tolerance: float) -> bool:

@@ -1,7 +1,7 @@
 """One truncated solution on its way through the subspaces."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +12,19 @@ from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import bohr_frequencies
-from hoqst_hpc.numerics.matrices import Matrix, TwoValued, dagger
+from hoqst_hpc.numerics.matrices import Matrix, dagger
 from hoqst_hpc.solvers.local.advance import advance
 from hoqst_hpc.solvers.local.steppers.interface import Observer
 from hoqst_hpc.solvers.problem.problem import Problem
-from hoqst_hpc.solvers.truncated.bases import LowRank, equalised
+from hoqst_hpc.solvers.truncated.bases import LowRank, Weighted, combined, equalised
 from hoqst_hpc.solvers.truncated.levels import Levels, cluster_numbers
+from hoqst_hpc.solvers.truncated.projection import Projector
 
 # A level may fill within a span. It counts with at least this share of its thermal population,
 # and this share of the weight of the level below it.
 _THERMAL_SHARE, _NEIGHBOUR_SHARE = 0.1, 0.03
 _LEAST_WEIGHT = 1e-14
 _MOVED_TOGETHER = 1e-6  # of the range of energies kept
-_LONG_VECTORS = 1024  # rows, from which a shortcut for diagonal matrices repays looking for it
 
 
 class Subspace(NamedTuple):
@@ -33,16 +33,6 @@ class Subspace(NamedTuple):
     start: float
     basis: np.ndarray
     segment: Segment
-
-
-def projection(basis: np.ndarray) -> Callable[[Matrix], np.ndarray]:
-    adjoint = dagger(basis)
-
-    def project(matrix: Matrix) -> np.ndarray:
-        form = TwoValued.of(matrix) if len(basis) >= _LONG_VECTORS else None
-        return form.elements(basis) if form else adjoint @ (matrix @ basis)
-
-    return project
 
 
 class Track:
@@ -79,14 +69,12 @@ class Track:
 
     def weighted(
         self, snapshots: Sequence[Levels], populations: np.ndarray, segment: Segment
-    ) -> np.ndarray:
-        """Return the kept levels at several times as columns, with their weights as squares."""
+    ) -> list[Weighted]:
+        """Return the kept levels at several times."""
         roots = [np.sqrt(self.weights(levels, populations, segment)) for levels in snapshots]
-        return np.hstack(
-            [at.vectors[:, : len(root)] * root for at, root in zip(snapshots, roots, strict=True)]
-        )
+        return [(at.vectors[:, : len(r)], r) for at, r in zip(snapshots, roots, strict=True)]
 
-    def carried(self, levels: Levels) -> np.ndarray:
+    def carried(self, levels: Levels) -> Weighted:
         """Return columns that span the state by weight.
 
         Baths act in a basis that the tiniest splittings pick, so a state that lacks a symmetry must
@@ -100,15 +88,17 @@ class Track:
         populations = np.einsum("ak,ak->k", turn.conj(), self.state.inner @ turn).real.clip(0)
         extent = energies[min(self.count, len(energies) - 1)] - energies[0]
         clusters = cluster_numbers(energies, extent, levels.width)
-        return self.state.basis @ (turn * np.sqrt(equalised(populations, clusters)))
+        return combined([self.state.basis], turn), np.sqrt(equalised(populations, clusters))
 
-    def enter(self, start: float, window: Segment, basis: np.ndarray) -> float:
+    def enter(
+        self, start: float, window: Segment, basis: np.ndarray, projector: Projector
+    ) -> float:
         """Project the state into a basis. Return the Frobenius norm of what that removes."""
         overlap = dagger(basis) @ self.state.basis
         escaping = np.eye(overlap.shape[1]) - dagger(overlap) @ overlap
         removed = np.trace(self.state.inner @ escaping @ self.state.inner).real
         self.state = LowRank(basis, overlap @ self.state.inner @ dagger(overlap))
-        self.last = Subspace(start, basis, window.transformed(projection(basis)))
+        self.last = Subspace(start, basis, window.transformed(projector.onto(basis)))
         return float(np.sqrt(2 * max(removed - _LEAST_WEIGHT, 0)))
 
     def cross(
