@@ -84,3 +84,14 @@ def test_a_step_solves_the_equations_of_its_stages(duration):
     (whole,), (mean,) = radau_steps(rates[None], np.array([duration]))
     assert abs(whole - stages[-1]).max() < 1e-13 * (1 + duration)
     assert abs(mean - np.tensordot(butcher[-1], stages, 1)).max() < 1e-13 * (1 + duration)
+
+
+def test_a_loss_that_long_steps_overstate_asks_for_no_more_levels(all_large, monkeypatch):
+    """The occupied level is the highest kept, and avoids the next one between two first nodes."""
+    monkeypatch.setattr(refinement, "_COUNTS", (2, 3))
+    rising, coupling = np.diag([0, 1, -1]), np.array([[-500, 0, 0], [0, 0, 1], [0, 1, 0]])
+    hamiltonian = [("30*(0.38 - exp(-8*s))", rising), (1, coupling)]
+    start = np.linalg.eigh(-18.6 * rising + coupling)[1][:, 1]
+    model = hq.Model(hamiltonian, start, 20_000, hq.Noise([rising], hq.Ohmic(1e-12, 4, 1)))
+    found = hq.solve(model, "pauli", {"P": hq.Level(1)}, tolerance=1e-3)
+    assert found.levels_used == 2 and abs(found.P - 1) < 1e-3

@@ -104,7 +104,7 @@ def _with_levels(
             grid_aim = max(grid_aim, min(missing, ROUGHEST))
         has_room = steps < MAX_STEPS and 64 * count**2 * steps < _MOST_BYTES
         chosen = _worst_steps(solution, grid_aim / grid, power) if grid > grid_aim else set()
-        is_unsettled = is_large and not has_enough_levels and grid_aim < math.inf
+        is_unsettled = is_large and not has_enough_levels
         if not chosen and is_unsettled and truncation < solution.lost < _FALLING * lost_before:
             # A long step overstates its loss, and the bath forgets its other errors but not that.
             chosen, lost_before = _leakiest_step(solution), solution.lost
