@@ -1,6 +1,7 @@
 """Solving a rate equation over the instantaneous levels; see docs/methods/pauli.md."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -194,9 +195,10 @@ def _accuracy_warning(result: Refined) -> str | None:
     ):
         way_out = "Raise `levels`, or leave it out"
     elif total <= result.aim:
+        further = 3 * 10.0 ** math.ceil(math.log10(total / 3) - 1)  # never the default itself
         way_out = (
             "At the default tolerance, a large problem stops near what the equation itself leaves "
-            f"out. Any other is followed, so set tolerance = {result.aim / 10:.1g} to go further"
+            f"out. Any other is followed, so set tolerance = {further:.1g} to go further"
         )
     else:
         way_out = "The solver is at its limit of levels or nodes. Try a smaller or colder model"
