@@ -13,16 +13,17 @@ OPTIONS = {"equation": "pauli", "levels": 12, "tolerance": 1e-3, "observables": 
 GRID = {"duration": [900, 1000], "pause": [0, 500], "temperature": [7, 8]}
 
 
-def build(duration=1000, pause=0, temperature=8, field=1.0):
+def build(duration=1000, pause=0, temperature=8, field=1.0, qubits=9):
     """Nine qubits are the fewest whose spectra go to the workers."""
-    spins = "sum((3 + 0.1*i)*((1 - s)*X[i] + s*Z[i]) for i in range(1, 9))"
+    spins = f"sum((3 + 0.1*i)*((1 - s)*X[i] + s*Z[i]) for i in range(1, {qubits}))"
     stages = [
         hq.Stage(duration / 2, {"s": (0, 0.5)}),
         hq.Stage(pause),
         hq.Stage(duration / 2, {"s": (0.5, 1)}),
     ]
     noise = hq.Noise("Z", hq.Ohmic(1e-4, 4, temperature))
-    return hq.Model(f"0.3*((1 - s)*X0 + s*{field}*Z0) + {spins}", "ground", stages, noise, qubits=9)
+    hamiltonian = f"0.3*((1 - s)*X0 + s*{field}*Z0) + {spins}"
+    return hq.Model(hamiltonian, "ground", stages, noise, qubits=qubits)
 
 
 def swept(store, grid=GRID, profile="serial", function=build, **keywords):
@@ -71,6 +72,19 @@ def test_workers_give_the_same_result(tmp_path, computed, alone):
     computed.clear()
     found = swept(tmp_path / "map.zarr", {"pause": [0]}, "local", workers=2)
     assert found.Z.item() == pytest.approx(alone, abs=1e-9) and not computed
+
+
+def test_long_eigenvectors_of_an_output_are_in_the_first_jobs(tmp_path, monkeypatch, alone):
+    rounds, results = [], spectra.results
+
+    def recording(jobs):
+        rounds.append([job.function.__name__ for job in jobs if job.travels])
+        return results(jobs)
+
+    monkeypatch.setattr(spectra, "results", recording)
+    found = swept(tmp_path / "map.zarr", {"qubits": [10]})
+    assert rounds[0].count("_vectors") == 1 and "_tabulate" in rounds[0]
+    assert found.Z.item() == pytest.approx(alone, abs=2e-3)  # the tenth qubit is uncoupled
 
 
 def test_spectra_outlast_an_interruption_and_damaged_ones_are_not_used(tmp_path, computed, alone):

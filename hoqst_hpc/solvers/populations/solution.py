@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from hoqst_hpc.model.observables import Level
 from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.solvers.common_work import known, remembered
@@ -107,9 +108,19 @@ class RateSolution:
             item.known[self.count, self.computed] = np.abs(self.overlaps(item)) ** 2
         return item.known[self.count, self.computed]
 
+    @functools.cached_property
+    def _measured(self) -> list[Place]:
+        """Return the places at which the outputs need eigenvectors."""
+        observables = self.problem.output.observables.values()
+        if not self.problem.output.states and all(isinstance(o, Level) for o in observables):
+            return []
+        readouts = (item for item in self.timeline if isinstance(item, Readout))
+        return list({item.node.place.key: item.node.place for item in readouts}.values())
+
     def _fetch(self, places: Sequence[Place]) -> None:
         if new := [place for place in places if place.key not in self._rows]:
-            for place, row in zip(new, level_data(new, self.computed), strict=True):
+            rows = level_data(new, self.computed, self._measured)
+            for place, row in zip(new, rows, strict=True):
                 self._rows[place.key] = (
                     row if self.count == self.computed else row.lowest(self.count)
                 )

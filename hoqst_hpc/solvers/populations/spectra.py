@@ -2,20 +2,21 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hoqst_hpc.numerics.matrices import dagger
-from hoqst_hpc.solvers.common_work import Arrays, CommonJob, remembered, results
+from hoqst_hpc.solvers.common_work import Arrays, CommonJob, results
 from hoqst_hpc.solvers.populations.basis import Eigenbasis, eigenbasis, independent
 from hoqst_hpc.solvers.populations.operators import OperatorTerms, Place
 
 _FORMAT = 1  # part of every key: raise it when `_tabulate` returns anything else
 _COSTLY_ABOVE = 256  # dimension; a smaller spectrum is computed as fast as it is fetched
 _WHOLE_UP_TO = 512  # dimension; longer eigenvectors are kept as sketches
+_MOST_SENT = 2**22  # elements of whole eigenvectors that go from one process to another
 _SKETCH_ROWS = 256  # beyond two for each level: an overlap is off by 1/16 of what left the levels
 _SKETCH_DENSITY = 12  # entries for each basis state, so that no two states look alike
 
@@ -84,22 +85,17 @@ def is_costly(dimension: int) -> bool:
     return dimension > _COSTLY_ABOVE
 
 
-def level_data(places: Sequence[Place], count: int) -> list[LevelData]:
-    jobs = [
-        CommonJob(
-            f"{place.key}-{count}-{_FORMAT}",
-            _tabulate,
-            place.terms.key,
-            place.terms,
-            (place.coefficients, place.live, count),
-            is_costly(place.terms.dimension) and place.terms.eigensolver is None,
-        )
-        for place in places
-    ]
-    rows: list[Any] = results(jobs)
+def level_data(
+    places: Sequence[Place], count: int, measured: Sequence[Place] = ()
+) -> list[LevelData]:
+    """Return the rows. The vectors at the places `measured` are made with them, if they are few."""
+    size = sum(place.terms.dimension for place in measured) * count
+    early = [p for p in measured if size <= _MOST_SENT and _is_sketched(p.terms, count)]
+    jobs = [_job(_tabulate, place, count) for place in places]
+    rows: list[Any] = results([_job(_vectors, place, count) for place in early] + jobs)
     return [
         LevelData(job.key, **(row | {"whole": int(row["whole"])}))
-        for job, row in zip(jobs, rows, strict=True)
+        for job, row in zip(jobs, rows[len(early) :], strict=True)
     ]
 
 
@@ -107,14 +103,32 @@ def eigenvectors(place: Place, row: LevelData) -> np.ndarray:
     """Return the vectors behind a row. Long ones are computed again, and are never rough."""
     if not row.dual.size:
         return row.sketch
-    return remembered(("vectors", row.key), lambda: eigenbasis(place, len(row.energies)).vectors)
+    (found,) = results([_job(_vectors, place, len(row.energies))._replace(travels=False)])
+    return found["vectors"]
+
+
+def _job(function: Callable[..., Arrays], place: Place, count: int) -> CommonJob:
+    terms, key = place.terms, f"{place.key}-{count}{function.__name__}-{_FORMAT}"
+    travels = is_costly(terms.dimension) and terms.eigensolver is None
+    arguments = place.coefficients, place.live, count
+    return CommonJob(key, function, terms.key, terms, arguments, travels)
+
+
+def _is_sketched(terms: OperatorTerms, count: int) -> bool:
+    return terms.dimension > max(_WHOLE_UP_TO, 2 * count + _SKETCH_ROWS)
+
+
+def _vectors(
+    terms: OperatorTerms, coefficients: np.ndarray, live: tuple[bool, ...], count: int
+) -> Arrays:
+    basis = eigenbasis(Place(terms, coefficients, live), count)
+    return {"vectors": basis.vectors[:, :count].copy()}
 
 
 def _tabulate(
     terms: OperatorTerms, coefficients: np.ndarray, live: tuple[bool, ...], count: int
 ) -> Arrays:
-    is_sketched = terms.dimension > max(_WHOLE_UP_TO, 2 * count + _SKETCH_ROWS)
-    place = Place(terms, coefficients, live)
+    place, is_sketched = Place(terms, coefficients, live), _is_sketched(terms, count)
     basis = eigenbasis(place, count, is_sketched and terms.is_rough)
     used = np.arange(count) < basis.whole
     amplitudes = basis.amplitudes[:, :count, :count] * (used[:, None] & used)
