@@ -90,7 +90,7 @@ INSIDE = {
 }
 CLOSED = {
     "resonance": rippled(RIPPLE, "+", 16, 4e-3, 16),
-    "forced_mixing": rippled(RIPPLE, "+", 1, 1e-2, 8),
+    "forced_mixing": rippled(RIPPLE, "+", 1, 1e-3 * BELL, 16),
     "wobble": rippled("(1 + a(s))*Z0", "+", 1, 1e-2, 8),
     "two_quanta": rippled(THREE, [1, 0, 0], 16, 2e-4, 16),
     "level_shift": rippled(RIPPLE, "+", 20, 1e-2 * BELL, 10),

@@ -13,11 +13,9 @@ from hoqst_hpc.numerics.rules import LobattoRule
 from hoqst_hpc.solvers.local.steppers.collocation.panels import GAUSS, Panels, legendre_at
 from hoqst_hpc.solvers.local.steppers.collocation.residual import Residual, split
 
-# A fit has so many terms fewer than there are nodes. A noise operator's residual is all error.
-_HEADROOM, _NOISE_HEADROOM = 7, 2
-# Terms that only follow a table's corners give the frame a tail. Leaving them out may add this many
-# times its mean square to the Hamiltonian's residual.
-_SPARED = 4.0
+# A fit has so many terms fewer than there are nodes. With more it would follow a table's corners,
+# and the frame would then have a tail. A noise operator's residual is all error.
+_HEADROOM, _NOISE_HEADROOM = 8, 2
 _LONGEST_PANEL = 1 / 8  # half steps: the degree 7 of a panel then holds what the nodes resolve
 _FEWEST_SAMPLES, _SAMPLES_PER_ROW = 64, 4  # of the residual, which has about one wave a row
 _NARROWEST = 1 / 8  # of the mean row: narrower ones are bounded, which is cheaper than sampling
@@ -52,8 +50,7 @@ class Coefficients:
         self._edges[0], self._edges[-1] = _ENDS
         self._panels = Panels(self._edges, _LONGEST_PANEL, rule)
         self._choose_samples(widths)
-        self.norms = np.sqrt([np.vdot(term, term).real for term in self.hamiltonian.stack])
-        self.values, self._on_panels, *left = self._fit(self.hamiltonian, _HEADROOM, self.norms)
+        self.values, self._on_panels, *left = self._fit(self.hamiltonian, _HEADROOM)
         residual = Residual(*(self.half * part for part in left))
         self.residual = residual if residual.heights.any() else None
         samples, unseen = [], []
@@ -87,13 +84,10 @@ class Coefficients:
         left = np.ascontiguousarray((exact - first).T) - (self.values - first).T @ panels.lagrange
         return panels, self.half * left
 
-    def _fit(
-        self, operator: TimeMatrix, headroom: int, norms: np.ndarray | None = None
-    ) -> tuple[np.ndarray, ...]:
+    def _fit(self, operator: TimeMatrix, headroom: int) -> tuple[np.ndarray, ...]:
         """Return the polynomials at the nodes, and the residual: on the panels, sampled, unseen.
 
-        Given the `norms` of the operator's terms, the degree may be lower. A jump operator may
-        have complex coefficients, and the residual then has a row for each part.
+        A jump operator may have complex coefficients, whose residuals have a row for each part.
         """
         panels, terms = self._panels, self.rule.order - headroom
         points = np.concatenate([_ENDS, panels.points, self._even])
@@ -101,8 +95,7 @@ class Coefficients:
         times[0], times[1] = self.times[0], self.times[-1]
         exact = operator.coefficients(times)
         left = exact.view(float).T.copy()
-        weighing = (np.zeros(len(left)), 0.0) if norms is None else (norms, _SPARED)
-        series = split(left, legendre_at(points, terms), panels.weights, *weighing)
+        series = split(left, legendre_at(points, terms), panels.weights)
         values = (legendre_at(self.rule.nodes, terms).T @ series.T).view(exact.dtype)
         on_panels, samples = left[:, 2 : -len(self._even)], left[:, -len(self._even) :]
         unseen = np.zeros((2, len(left)))

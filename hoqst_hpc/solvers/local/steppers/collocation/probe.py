@@ -63,7 +63,8 @@ def probe(
         slopes = solved.exact(states[:count] + states[count:])
     of_slow, of_free = _typical(change, frame.rule.weights)
     # The change is taken to follow each term's residual, in proportion to the size of that term.
-    shares = table.norms / (table.norms @ residual.typical or 1)
+    shares = np.sqrt([np.vdot(term, term).real for term in table.hamiltonian.stack])
+    shares /= shares @ residual.typical or 1
     lowest, highest = frame.standstill[:2]
     is_resolved, decay = highest < UNRESOLVED, largest(solved.decay)
     tuned = residual.resonance(lowest, highest + decay).T @ shares

@@ -11,7 +11,6 @@ _UNALIASED = 0.75  # the share of its sampled spectrum that is trusted
 _SPECTRUM_POWER = -2.5  # beyond the samples: a C¹ curve gives ω^-3, less a margin
 _SPACING = np.pi / 2  # of the frequencies of the padded transform
 _IN_TUNE = 12  # radians per half step: the nodes resolve a beat that is slower
-_FEWEST_TERMS = 5  # so that the residual has no mean, slope or curvature
 
 
 class Residual:
@@ -48,45 +47,29 @@ class Residual:
 
 
 @kernel
-def split(
-    values: np.ndarray, legendre: np.ndarray, weights: np.ndarray, norms: np.ndarray, spared: float
-) -> np.ndarray:
+def split(values: np.ndarray, legendre: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Take polynomials out of functions (k, point), and return their Legendre series (k, degree).
 
     The first two points are −1 and 1, where nothing is left. The points of the quadrature with
-    these `weights` come next. All functions get one degree, which keeps any relation among them.
-    The last terms are not taken while their sum of squares, with each function weighed by its
-    norm, is within `spared` times that of the rest.
+    these `weights` come next.
     """
-    count, terms, inside = len(values), len(legendre), len(weights)
-    series, squares, rest = np.empty((count, terms)), np.zeros(terms), 0.0
-    for k in range(count):
+    terms = len(legendre)
+    series = np.empty((len(values), terms))
+    for k in range(len(values)):
         row, first = values[k], values[k, 0]
         for j in range(len(row)):
             row[j] -= first  # so that a constant leaves no rounding
         for m in range(terms):
-            moment = 0.0
-            for j in range(inside):
-                moment += weights[j] * legendre[m, j + 2] * row[j + 2]
-            series[k, m] = term = (m + 0.5) * moment
-            squares[m] += norms[k] ** 2 * moment * term
+            if m < terms - 2:
+                term = 0.0
+                for j in range(len(weights)):
+                    term += (m + 0.5) * weights[j] * legendre[m, j + 2] * row[j + 2]
+            else:  # one of the last two is even and one is odd, so they can meet both ends
+                term = (row[1] + legendre[m, 0] * row[0]) / 2
+            series[k, m] = term
             for j in range(len(row)):
                 row[j] -= term * legendre[m, j]
         series[k, 0] += first
-        for j in range(inside):
-            rest += norms[k] ** 2 * weights[j] * row[j + 2] ** 2
-    kept, left = terms, spared * rest
-    while kept > _FEWEST_TERMS and squares[kept - 2] + squares[kept - 1] * (kept == terms) < left:
-        left -= squares[kept - 2] + squares[kept - 1] * (kept == terms)
-        kept -= 1
-    for k in range(count):
-        row = values[k]
-        for m in range(terms - 1, kept - 3, -1):
-            # The last two terms that are kept meet the end values.
-            change = -series[k, m] if m >= kept else (row[1] + legendre[m, 0] * row[0]) / 2
-            series[k, m] += change
-            for j in range(len(row)):
-                row[j] -= change * legendre[m, j]
     return series
 
 
