@@ -21,16 +21,25 @@ FIRST_SOLVE = """
 import time
 import hoqst_hpc as hq
 
-noise = hq.Noise("Z", hq.Ohmic(1.2e-4, 4, 12))
-model = hq.Model("-a(s)*(X0 + X1) - b(s)*Z0*Z1", "++", 100, noise, schedule="dwave-two")
-first = hq.solve(model, "ame").solve_seconds.item()
-print(time.process_time(), first, hq.solve(model, "ame").solve_seconds.item())
+model = hq.Model("-a(s)*(X0 + X1) - b(s)*Z0*Z1", "++", {duration}, {noise}, schedule="dwave-two")
+first = hq.solve(model, "{equation}").solve_seconds.item()
+print(time.process_time(), first, hq.solve(model, "{equation}").solve_seconds.item())
 """
+OHMIC = 'hq.Noise("Z", hq.Ohmic(1.2e-4, 4, 12))'
+# For each equation, the duration in ns and the noise.
+MODELS = {
+    "ame": (100, OHMIC),
+    "lindblad": (100, 'hq.Noise("Z", hq.Lindblad(1e-3))'),
+    "schrodinger": (100, "[]"),
+    "redfield": (10, OHMIC),
+}
 
 
-def first_solve() -> tuple[float, ...]:
+def first_solve(equation: str) -> tuple[float, ...]:
     """Return a new process's CPU time up to its first result, and `solve_seconds` of two solves."""
-    command = [sys.executable, "-W", "ignore", "-c", FIRST_SOLVE]
+    duration, noise = MODELS[equation]
+    program = FIRST_SOLVE.format(equation=equation, duration=duration, noise=noise)
+    command = [sys.executable, "-W", "ignore", "-c", program]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
     return tuple(map(float, printed.split()))
@@ -63,9 +72,10 @@ def run(*arguments: str, **environment: str) -> tuple[float, float, float]:
 if __name__ == "__main__":
     witness = "run", "witness_ptre", "--out", "witness.zarr"
     print(f"hoqst --help: {sorted(run('--help')[0] for _ in range(5))[2]:.2f} s (median of 5)")
-    first_solve()  # fills the cache
-    report = "first solve: {:.2f} s of CPU (median of 3); solve_seconds {:.3f}, then {:.3f}"
-    print(report.format(*sorted(first_solve() for _ in range(3))[1]))
+    report = "first solve, {}: {:.2f} s of CPU (median of 3); solve_seconds {:.3f}, then {:.3f}"
+    for equation in MODELS:
+        first_solve(equation)  # fills the cache
+        print(report.format(equation, *sorted(first_solve(equation) for _ in range(3))[1]))
     if "--quick" in sys.argv:
         sys.exit()
     with tempfile.TemporaryDirectory() as cache:
