@@ -11,6 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+_OBJECTS_OF_A_LIBRARY = 3000
 _FROZEN_BY_PYTHON = 1000  # some versions freeze a few hundred objects of their own
 
 
@@ -57,8 +58,9 @@ def loading() -> Iterator[None]:
 
 def _make_old() -> None:
     """Put the new objects in the oldest generation, which the collector seldom visits."""
-    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
-        gc.collect(1)  # the program has frozen objects, and they must stay so
+    # Garbage would grow old too, so only after a large import. What a program froze must stay so.
+    if gc.get_count()[0] < _OBJECTS_OF_A_LIBRARY or gc.get_freeze_count() > _FROZEN_BY_PYTHON:
+        gc.collect(1)
     else:
         gc.freeze()
         gc.unfreeze()  # in no time, where a collection would add a tenth to the imports

@@ -53,7 +53,7 @@ def test_what_was_loaded_is_old_but_can_be_collected(frozen):
     try:
         before = gc.get_freeze_count()
         with loading.loading():
-            kept = [Ring() for _ in range(2 * gc.get_threshold()[0])]
+            kept = [Ring() for _ in range(2 * max(gc.get_threshold()[0], 3000))]
             kept[0].itself, ring = kept[0], weakref.ref(kept[0])
         assert gc.get_count()[0] < gc.get_threshold()[0]
         assert (gc.get_freeze_count() > max(before / 2, 1000)) == frozen

@@ -181,14 +181,12 @@ class Model:
             with _key(f"{key}.pulse"):
                 pulses[key] = read_pulse(stage.pulse, self.scope)
         # Repeats must be one object, however long their block is.
-        stages = [
-            (pulses[k], span.seen_by(names)) for k, span in zip(keys, self.spans, strict=True)
-        ]
+        spans = (span.seen_by(names) for span in self.spans)
+        stages = list(zip(spans, map(pulses.__getitem__, keys), strict=True))
         shares_pauses = "t" not in names and any(noise.polaron for noise in noises)
         make = _polaron_segment if shares_pauses else _segment
-        made = {
-            stage: make(hamiltonian, (*noises,), *stage, scale) for stage in dict.fromkeys(stages)
-        }
+        common = hamiltonian, tuple(noises), scale
+        made = {stage: make(*stage, *common) for stage in dict.fromkeys(stages)}
         return tuple(map(made.__getitem__, stages))
 
 
@@ -220,10 +218,10 @@ def _alike(block: RepeatedBlock, segments: Sequence[Segment]) -> RepeatedBlock:
 # The points of a sweep have most of their stages in common.
 @functools.lru_cache(maxsize=32)
 def _segment(
+    span: Span,
+    pulse: tuple[Operator, ...],
     hamiltonian: Operator,
     noises: tuple[ReadNoise, ...],
-    pulse: tuple[Operator, ...],
-    span: Span,
     scale: float,
 ) -> Segment:
     with _key("hamiltonian"):
@@ -252,17 +250,11 @@ def _segment(
 
 
 @functools.lru_cache(maxsize=32)
-def _polaron_segment(
-    hamiltonian: Operator,
-    noises: tuple[ReadNoise, ...],
-    pulse: tuple[Operator, ...],
-    span: Span,
-    scale: float,
-) -> Segment:
+def _polaron_segment(span: Span, *others: Any) -> Segment:
     """Build a stage whose operators do not use `t`. Pauses of any length share one transform."""
     if any(first != last for _, first, last in span.ramps):
-        return _segment(hamiltonian, noises, pulse, span, scale)
-    instant = _segment(hamiltonian, noises, pulse, span._replace(duration=0.0), scale)
+        return _segment(span, *others)
+    instant = _segment(span._replace(duration=0.0), *others)
     assert instant.laboratory
     laboratory = dataclasses.replace(instant.laboratory, duration=span.duration)
     return dataclasses.replace(instant, duration=span.duration, laboratory=laboratory)

@@ -103,3 +103,14 @@ POLARON = hq.Noise("Z", BATH, polaron=True)
 def test_bad_models_are_refused(changes, message):
     with pytest.raises(hq.InputError, match=message):
         hq.Model(**{"hamiltonian": "X0 + Z1", "initial": "00", "stages": 1} | changes)
+
+
+@pytest.mark.parametrize("field", ["s", "t"])
+def test_pauses_in_the_polaron_frame_keep_their_own_length_and_time(field):
+    noise = hq.Noise("Z0", hq.HybridOhmic(1e-2, 4, 12, 3), polaron=True, lamb_shift=False)
+    stages = [hq.Stage(2, {"s": 0.5}), hq.Stage(3)]
+    model = hq.Model(f"0.01*X0 + {field}*Z0", "0", stages, noise, energy_unit="rad/ns")
+    for segments in (model.segments, model.snapshot.segments):
+        assert [segment.duration for segment in segments] == [2, 3]
+        fields = [segment.hamiltonian(1.0)[0, 0] for segment in segments]
+        assert fields == pytest.approx([0.5, 0.5] if field == "s" else [1, 3])
