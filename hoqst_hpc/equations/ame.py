@@ -13,7 +13,8 @@ from hoqst_hpc.baths.timescales import Timescales
 from hoqst_hpc.equations.base import LocalEquation
 from hoqst_hpc.equations.local.dissipator import Dissipator
 from hoqst_hpc.equations.local.generator import Eigenbases
-from hoqst_hpc.equations.local.secular import SecularGain, Transitions, group_transitions
+from hoqst_hpc.equations.local.secular import SecularGain
+from hoqst_hpc.equations.local.transitions import group_transitions
 from hoqst_hpc.equations.validity.drive import with_drive
 from hoqst_hpc.equations.validity.spacing import smallest_spacing
 from hoqst_hpc.equations.validity.verdict import Objection, Verdict
@@ -37,18 +38,17 @@ class AME(LocalEquation):
         allowed = np.any([_is_allowed(elements) for elements in couplings], axis=0)
         frequencies = bohr_frequencies(bases.energies)
         transitions = group_transitions(frequencies, allowed, self.secular_tolerance)
-        amplitudes, bare, weighted = [], [], []
+        amplitudes, losses = [], []
         for channel, elements in zip(channels, couplings, strict=True):
-            listed = elements.reshape(len(elements), -1).T[transitions.places]
+            listed = transitions.listed(elements)
             rates = channel.bath.spectrum(transitions.frequencies)
             response = rates / 2
             if channel.lamb_shift:
                 response = response + 1j * channel.bath.lamb_shift(transitions.frequencies)
-            amplitudes.append(_weighted(_root(rates), transitions, listed))
-            weighted.append(_weighted(response, transitions, listed))
-            bare.append(listed)
-        loss = transitions.contract(np.hstack(bare), np.hstack(weighted))
-        gain = SecularGain(transitions, np.hstack(amplitudes))
+            amplitudes.append(transitions.weighted(listed, _root(rates)))
+            losses.append(transitions.contract(listed, response))
+        loss = sum(losses[1:], losses[0])
+        gain = SecularGain(transitions, np.hstack(amplitudes) if channels[1:] else amplitudes[0])
         negligible_rate = _NEGLIGIBLE * self.tolerance / max(segment.duration, 1.0)
         return Dissipator(loss, (gain.pruned(negligible_rate),))
 
@@ -78,8 +78,8 @@ def _couplings(channel: Channel, bases: Eigenbases) -> np.ndarray:
 
 def _is_allowed(elements: np.ndarray) -> np.ndarray:
     """Tell which transitions are more than the rounding noise of a selection rule."""
-    size = np.abs(elements).max(axis=0)
-    return size > 1e-12 * size.max(axis=(1, 2), keepdims=True)
+    squared = np.einsum("knab,knab->nab", elements, elements.conj()).real
+    return squared > 1e-24 * squared.max(axis=(1, 2), keepdims=True)
 
 
 def _root(rates: np.ndarray) -> np.ndarray:
@@ -88,8 +88,3 @@ def _root(rates: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(rates, 0))
     values, vectors = np.linalg.eigh(rates)
     return np.sqrt(np.maximum(values, 0))[..., None] * dagger(vectors)
-
-
-def _weighted(by_group: np.ndarray, transitions: Transitions, listed: np.ndarray) -> np.ndarray:
-    factors = by_group[transitions.groups]
-    return factors[:, None] * listed if factors.ndim == 1 else (factors @ listed[..., None])[..., 0]

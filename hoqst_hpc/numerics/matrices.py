@@ -29,9 +29,9 @@ class TwoValued(NamedTuple):
 
     def elements(self, vectors: np.ndarray) -> np.ndarray:
         """Return V† M V for orthonormal columns, in a quarter of the work of the two products."""
-        rows = vectors.compress(self.mask, axis=0)
-        elements = self.step * ((rows.conj() if np.iscomplexobj(rows) else rows).T @ rows)
-        elements.flat[:: len(elements) + 1] += self.base
+        rows = vectors.compress(self.mask, axis=-2)
+        elements = self.step * (dagger(rows) @ rows)
+        np.einsum("...aa->...a", elements)[...] += self.base
         return elements
 
 
@@ -117,6 +117,13 @@ def rough_norm(matrix: Matrix) -> float:
 def zeros(dimension: int) -> Matrix:
     shape = (dimension, dimension)
     return np.zeros(shape) if dimension <= DENSE_UP_TO else sparse.csr_array(shape)
+
+
+def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply dense stacks. A real one times a complex one takes half of numpy's work."""
+    if left.dtype == float and right.dtype == complex:
+        return (left @ np.ascontiguousarray(right).view(float)).view(complex)
+    return left @ right
 
 
 def dagger(matrices: np.ndarray) -> np.ndarray:

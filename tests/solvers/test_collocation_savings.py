@@ -8,11 +8,20 @@ from support.local_reference import random_hermitian, reference
 
 import hoqst_hpc as hq
 from hoqst_hpc.equations.local.generator import superoperator_bytes
+from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import lobatto
-from hoqst_hpc.solvers.local.steppers.collocation import dissipation
-from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, SLOW, ElementSolver
+from hoqst_hpc.solvers.local.steppers.collocation import dissipation, iteration
+from hoqst_hpc.solvers.local.steppers.collocation.elements import (
+    FAST,
+    SLOW,
+    ElementSolver,
+    classify,
+)
 from hoqst_hpc.solvers.local.steppers.collocation.in_frame import InFrame
-from hoqst_hpc.solvers.local.steppers.collocation.iteration import StepTooLongError
+from hoqst_hpc.solvers.local.steppers.collocation.iteration import (
+    StepTooLongError,
+    unitary_in_order,
+)
 from hoqst_hpc.solvers.local.steppers.collocation.populations import PopulationSolver
 from hoqst_hpc.solvers.local.steppers.collocation.step import Step
 from hoqst_hpc.solvers.problem.options import Options, Output
@@ -48,19 +57,36 @@ def ladder(levels, duration, bath, initial):
     return hq.Model(hamiltonian, state, duration, hq.Noise([coupling], bath), energy_unit="rad/ns")
 
 
-@pytest.mark.parametrize("width", [3, 5])
-def test_elements_are_solved_as_by_a_dense_solver(width):
+@pytest.mark.parametrize("columns", [[0, 2, 3], [0, 1, 2, 3, 4]])
+def test_elements_are_solved_as_by_a_dense_solver(columns):
     """Rates near 0 need their rows swapped, and 15 elements leave a block partly empty."""
-    random = np.random.default_rng(width)
+    random = np.random.default_rng(len(columns))
     levels = np.array([0, 0.01, 0.5, 30, 400]) + 0.3 * np.outer(RULE.nodes, random.normal(size=5))
-    rates = 1j * (levels[:, :, None] - levels[:, None, :width])
+    rates = 1j * (levels[:, :, None] - levels[:, None])
     kinds = np.where(np.abs(rates[0]) > 10, FAST, SLOW)
-    sources = random.normal(size=(2, 17, 5, width, 2)) @ [1, 1j]
-    found = ElementSolver(rates, kinds, RULE).solve(sources, False)
-    for a, b in np.ndindex(5, width):
-        derivative = RULE.derivative if kinds[a, b] == FAST else RULE.penalised_derivative
-        expected = np.linalg.solve(derivative + np.diag(rates[:, a, b]), sources[..., a, b].T)
-        np.testing.assert_allclose(found[..., a, b], expected.T, atol=1e-11)
+    sources = random.normal(size=(2, 17, 5, len(columns), 2)) @ [1, 1j]
+    solver = ElementSolver(rates, kinds, RULE)
+    solver.solve(sources[..., :1], False, np.array([1]))  # the others are factorised later
+    found = solver.solve(sources, False, np.array(columns))
+    for a, k in np.ndindex(5, len(columns)):
+        derivative = RULE.derivative if kinds[a, columns[k]] == FAST else RULE.penalised_derivative
+        system = derivative + np.diag(rates[:, a, columns[k]])
+        expected = np.linalg.solve(system, sources[..., a, k].T)
+        np.testing.assert_allclose(found[..., a, k], expected.T, atol=1e-11)
+
+
+@pytest.mark.parametrize("frequency", [1.5, 4, 5.2, 7, 10, 14, 40])
+def test_an_element_finds_its_smooth_solution_and_does_not_magnify_noise(frequency):
+    """Levin's system alone magnifies noise 10⁵ times at 5.2 radians."""
+    frequencies = frequency * (1 + 0.01 * RULE.nodes)[:, None, None] * np.array([[0, 1], [-1, 0]])
+    solver = ElementSolver(1j * frequencies, classify(frequencies, RULE), RULE)
+    smooth = 1 + 0.3j * RULE.nodes + RULE.nodes**2
+    sources = np.zeros((18, 17, 2, 2), complex)
+    sources[0, :, 0, 1] = RULE.derivative @ smooth + 1j * frequencies[:, 0, 1] * smooth
+    sources[1:, :, 0, 1] = np.eye(17)
+    found = solver.solve(sources, False)[..., 0, 1]
+    np.testing.assert_allclose(found[0], smooth, atol=1e-11)
+    assert np.linalg.norm(found[1:], 2) < 20
 
 
 @pytest.mark.parametrize("equation", ["ame", "one_sided_ame"])
@@ -75,6 +101,35 @@ def test_the_tabulated_dissipator_is_the_applied_one(equation):
     np.testing.assert_allclose(tabulated, applied[0], atol=1e-14)
     ends = dissipator.at_ends(np.tile(rho, (1, 2, 1, 1)))
     np.testing.assert_allclose(ends, applied[:, [0, -1]], atol=1e-14)
+
+
+def test_columns_are_made_orthonormal_in_order_even_if_nearly_dependent():
+    matrices = np.random.default_rng(0).normal(size=(2, 11, 11, 2)) @ [1, 1j]
+    matrices[..., 0] = matrices[..., 9] + 1e-9 * matrices[..., 0]
+    order = np.arange(11)[::-1].copy()
+    unitaries = unitary_in_order(matrices, order)
+    np.testing.assert_allclose(dagger(unitaries) @ unitaries, [np.eye(11)] * 2, atol=1e-13)
+    triangles = dagger(unitaries[..., order]) @ matrices[..., order]
+    np.testing.assert_allclose(np.tril(triangles, -1), 0, atol=1e-13)
+    assert np.einsum("naa->na", triangles).real.min() > 0
+
+
+@pytest.mark.parametrize(
+    ("equation", "bath"),
+    [
+        ("ame", hq.Ohmic(1e-4, 4, 2)),
+        ("ame", hq.Ohmic(3e-2, 4, 2)),
+        ("one_sided_ame", hq.Ohmic(1e-3, 4, 2)),
+        ("lindblad", hq.Lindblad(1e-3)),
+    ],
+)
+def test_thinning_stays_within_the_accuracy_and_keeps_the_trace(equation, bath, monkeypatch):
+    model = ladder(40, 3, bath, [0, 1, 3])
+    thin = one_step(model, equation).end[0]
+    monkeypatch.setattr(iteration, "_THINNING", 0)
+    whole = one_step(model, equation).end[0]
+    assert 0 < np.linalg.norm(thin - whole) < 0.12 * ALLOWED
+    assert abs(np.trace(thin - whole)) < 0.01 * ALLOWED
 
 
 def test_populations_are_factorised_as_far_as_they_can_flow():

@@ -2,11 +2,14 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.matrices import dagger, times
+
+if TYPE_CHECKING:
+    from hoqst_hpc.numerics.thinning import Factor
 
 
 class Gain(Protocol):
@@ -16,7 +19,7 @@ class Gain(Protocol):
     def is_secular(self) -> bool:
         """Whether it couples only elements of ρ that turn at one frequency."""
 
-    def add_half(self, rhos: np.ndarray, out: np.ndarray) -> None:
+    def add_half(self, rhos: np.ndarray, felt: np.ndarray | None, out: np.ndarray) -> None:
         """Add Y to `out`, where Y + Y† is the gain of the Hermitian matrices (m, n, d, d)."""
 
     def kept(self) -> np.ndarray:
@@ -37,7 +40,7 @@ class Sandwich:
     right: np.ndarray
     is_secular = False
 
-    def add_half(self, rhos: np.ndarray, out: np.ndarray) -> None:
+    def add_half(self, rhos: np.ndarray, felt: np.ndarray | None, out: np.ndarray) -> None:
         for left, right in zip(self.left, self.right, strict=True):
             out += left @ rhos @ right
 
@@ -72,21 +75,34 @@ class Dissipator:
     @functools.cached_property
     def _diagonal_loss(self) -> np.ndarray | None:
         diagonal = np.einsum("naa->na", self.loss)
-        is_diagonal = np.count_nonzero(self.loss) == np.count_nonzero(diagonal)
+        is_diagonal = np.count_nonzero(self.loss != 0) == np.count_nonzero(diagonal)
         return -diagonal[:, :, None] if is_diagonal else None
 
-    def half(self, rhos: np.ndarray) -> np.ndarray:
-        """Return Y with D(ρ) = Y + Y†, for Hermitian matrices (m, n, d, d)."""
-        rhos = np.ascontiguousarray(rhos)
+    @functools.cached_property
+    def _thin_loss(self) -> "Factor":
+        """A secular K joins only levels that are degenerate."""
+        from hoqst_hpc.numerics.thinning import Factor  # it imports numba, which is slow
+
+        return Factor(-self.loss)
+
+    @functools.cached_property
+    def largest_rate(self) -> float:
+        """The norm of the whole map, roughly: the gains put back what the loss takes."""
+        return 2 * float(np.abs(self.loss).sum(axis=2).max())
+
+    def half(self, rhos: np.ndarray, felt: np.ndarray | None = None) -> np.ndarray:
+        """Return Y with D(ρ) = Y + Y†, for Hermitian matrices (m, n, d, d).
+
+        The gains may leave out the coherences that are not marked in `felt` (d, d).
+        """
+        rhos = np.ascontiguousarray(rhos, complex)
         if self._diagonal_loss is not None:
-            out = self._diagonal_loss * rhos
-        elif self.loss.dtype == float and rhos.dtype == complex:  # half the work
-            out = (-self.loss @ rhos.view(float)).view(complex)
+            out = _rows_times(self._diagonal_loss, rhos)
         else:
-            out = -self.loss @ rhos
+            out = times(-self.loss, rhos) if felt is None else self._thin_loss.times(rhos)
         out = np.ascontiguousarray(out)
         for gain in self.gains:
-            gain.add_half(rhos, out)
+            gain.add_half(rhos, felt, out)
         return out
 
     def decay(self) -> np.ndarray:
@@ -99,6 +115,11 @@ class Dissipator:
         rates = np.sum([gain.transfer() for gain in self.gains], axis=0)
         np.einsum("naa->na", rates)[...] -= 2 * np.einsum("naa->na", self.loss).real
         return rates
+
+
+def _rows_times(factors: np.ndarray, rhos: np.ndarray) -> np.ndarray:
+    """numpy would convert real factors, again for each row."""
+    return (factors * rhos.view(factors.dtype)).view(rhos.dtype)
 
 
 def lindblad_dissipator(jumps: np.ndarray) -> Dissipator:

@@ -12,11 +12,12 @@ from hoqst_hpc.model.knots import table_rows
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import Eigensolver, diagonalise
-from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.matrices import TwoValued, dagger
 
 MAX_EIGENBASIS_DIMENSION = 512
 STEP_NODES = 17  # times at which a collocation step holds the generator
 MAX_SUPEROPERATOR_BYTES = 2e8  # of any matrix on the flattened ρ that such a step forms
+_TWO_VALUED_FROM = 48  # levels; with fewer, recognising an operator such as Z saves nothing
 
 
 def superoperator_bytes(dimension: int) -> int:
@@ -41,15 +42,25 @@ class Eigenbases(NamedTuple):
 
     def elements(self, operators: tuple[TimeMatrix, ...]) -> np.ndarray:
         """Return V† A V for each operator and time, with shape (operators, n, d, d)."""
-        adjoints = dagger(self.vectors)
-        return np.array([adjoints @ self._acting(operator) for operator in operators])
+        out = np.empty((len(operators), *self.vectors.shape), self.vectors.dtype)
+        for k, operator in enumerate(operators):
+            elements = self._elements(operator)
+            out = out.astype(np.result_type(out, elements), copy=False)
+            out[k] = elements
+        return out
 
-    def _acting(self, operator: TimeMatrix) -> np.ndarray:
+    def _elements(self, operator: TimeMatrix) -> np.ndarray:
+        vectors = self.vectors
         if operator.diagonal is not None:
-            return operator.diagonal[:, None] * self.vectors
+            form = vectors.shape[1] >= _TWO_VALUED_FROM and TwoValued.of(operator.matrices[0])
+            if form:
+                return form.elements(vectors)
+            return dagger(vectors) @ (operator.diagonal[:, None] * vectors)
         if self.fitted and operator.formulas in self.fitted:
-            return operator.combine(self.fitted[operator.formulas]) @ self.vectors
-        return (operator.stack[0] if operator.is_constant else operator(self.times)) @ self.vectors
+            matrices = operator.combine(self.fitted[operator.formulas])
+        else:
+            matrices = operator.stack[0] if operator.is_constant else operator(self.times)
+        return dagger(vectors) @ (matrices @ vectors)
 
 
 class Snapshot(NamedTuple):

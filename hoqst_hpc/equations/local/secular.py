@@ -1,55 +1,27 @@
-"""Transitions grouped by Bohr frequency, and the interference within each group."""
+"""The gain of a secular dissipator, in which the transitions of one Bohr frequency interfere."""
 
 import functools
+import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hoqst_hpc.equations.local.transitions import Transitions
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import dagger
 
+if TYPE_CHECKING:
+    from hoqst_hpc.equations.local.interference import Interference
+
+_Split = tuple[tuple[np.ndarray, ...], "Interference | None"]
+
 _MAX_PAIRS = 10_000_000
-_PRUNED_FROM = 1000  # transitions; with fewer, pruning costs more than it saves
-
-
-@dataclass(frozen=True)
-class Transitions:
-    """Transitions b → a at n times, listed group by group."""
-
-    shape: tuple[int, ...]  # (n, d, d)
-    places: np.ndarray  # of each transition, in a flattened (n, a, b) array
-    groups: np.ndarray  # of each transition
-    starts: np.ndarray  # of each group in the list, and the list's end
-    frequencies: np.ndarray  # of each group
-
-    @functools.cached_property
-    def indices(self) -> tuple[np.ndarray, ...]:
-        """The time, the target a and the source b of each transition."""
-        return tuple(map(np.ascontiguousarray, np.unravel_index(self.places, self.shape)))
-
-    def only(self, kept: np.ndarray) -> "Transitions":
-        """Return the transitions marked in `kept`, without the groups that this empties."""
-        counts = np.bincount(self.groups[kept], minlength=len(self.frequencies))
-        left = np.flatnonzero(counts)
-        groups = np.repeat(np.arange(len(left)), counts[left])
-        starts = np.append(0, np.cumsum(counts[left]))
-        return Transitions(self.shape, self.places[kept], groups, starts, self.frequencies[left])
-
-    def contract(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return Σ F_ω† S_ω over groups and couplings, from two lists (transitions, couplings)."""
-        out = np.zeros(self.shape, np.result_type(first, second))
-        _contract(self.starts, *self.indices, first, np.asarray(second, out.dtype), out)
-        return out
-
-
-def group_transitions(
-    frequencies: np.ndarray, allowed: np.ndarray, tolerance: float
-) -> Transitions:
-    """Group frequencies (n, d, d) that are linked by distances within `tolerance`."""
-    flat = frequencies.reshape(len(frequencies), -1)
-    order = np.argsort(flat, axis=1) + np.arange(0, flat.size, flat.shape[1])[:, None]
-    listed = _group(flat.ravel(), order, allowed.ravel(), tolerance)
-    return Transitions(frequencies.shape, *listed)
+_FEW_PAIRS = 4  # ordered ones, to an element of ρ; levels that are unevenly spaced give 2
+_PRUNED_FROM, _MOSTLY = (
+    1000,
+    0.6,
+)  # pruning pays from so many transitions on, if fewer than this share stay
 
 
 @dataclass(frozen=True)
@@ -65,54 +37,75 @@ class SecularGain:
         listed = self.transitions
         if len(listed.groups) < _PRUNED_FROM:
             return self
-        sizes = np.sqrt(np.einsum("pk,pk->p", self.amplitudes, self.amplitudes.conj()).real)
+        sizes = np.sqrt(self._rates)
+        if np.mean(self._rates > negligible_rate) > _MOSTLY:  # these stay, whatever their group
+            return self
         strongest = np.maximum.reduceat(sizes, listed.starts[:-1])
         kept = sizes * strongest[listed.groups] > negligible_rate
+        if kept.mean() > _MOSTLY:
+            return self
         return SecularGain(listed.only(kept), self.amplitudes[kept])
 
     @functools.cached_property
-    def _split(self) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        """The pairs within all small groups, and the groups that have too many to list."""
-        listed = self.transitions
-        sizes = np.diff(listed.starts)
-        rising = np.sort(sizes)
+    def _rates(self) -> np.ndarray:
+        parts = np.ascontiguousarray(self.amplitudes).view(float)
+        return np.einsum("pk,pk->p", parts, parts)
+
+    @functools.cached_property
+    def _in_pairs(self) -> _Split:
+        """For a general state, listing the pairs of a group pays unless they are very many."""
+        rising = np.sort(self._sizes)
         affordable = rising[np.cumsum(rising**2) <= 2 * _MAX_PAIRS]
-        small = sizes <= min(affordable.max(initial=1), 8 * listed.shape[1])
-        return self._pairs(np.flatnonzero(small)), np.flatnonzero(~small)
+        return self._split(min(affordable.max(initial=1), 8 * self.transitions.shape[1]))
+
+    @functools.cached_property
+    def _by_element(self) -> _Split:
+        """Where few elements are felt, it pays only if the pairs are about as few as those."""
+        are_few = self._sizes @ self._sizes <= _FEW_PAIRS * math.prod(self.transitions.shape)
+        return self._in_pairs if are_few else self._split(1)
+
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.diff(self.transitions.starts)
+
+    def _split(self, largest: int) -> _Split:
+        """Return the pairs within the groups up to this size, and the others."""
+        listed, large = self.transitions, np.flatnonzero(self._sizes > largest)
+        pairs = self._pairs(np.flatnonzero(self._sizes <= largest))
+        if not large.size:
+            return pairs, None
+        from hoqst_hpc.equations.local.interference import Interference  # numba is slow to import
+
+        lists = listed.starts, listed.indices, self.amplitudes, listed.shape
+        return pairs, Interference(large, *lists)
 
     def _pairs(self, groups: np.ndarray) -> tuple[np.ndarray, ...]:
-        listed = self.transitions
-        sizes = np.diff(listed.starts)[groups]
+        listed, sizes = self.transitions, self._sizes[groups]
         count = (sizes * (sizes + 1) // 2).sum()
         pairs = np.empty(count, np.uint32), np.empty(count, np.uint32)
         weights = np.empty(count, self.amplitudes.dtype)
-        arguments = (
-            listed.starts,
-            *listed.indices,
-            self.amplitudes,
-            self.amplitudes.T.conj().copy(),
-            listed.shape[1],
-        )
+        arguments = listed.starts, *listed.indices, self.amplitudes, listed.shape[1]
         _list_pairs(groups, *arguments, *pairs, weights)
         return *pairs, weights
 
-    def add_half(self, rhos: np.ndarray, out: np.ndarray) -> None:
-        pairs, large = self._split
+    def add_half(self, rhos: np.ndarray, felt: np.ndarray | None, out: np.ndarray) -> None:
+        pairs, others = self._in_pairs if felt is None else self._by_element
         _add_pairs(*pairs, rhos.reshape(len(rhos), -1), out.reshape(len(out), -1))
-        if large.size:
-            listed = self.transitions
-            _add_products(large, listed.starts, *listed.indices, self.amplitudes, rhos, out)
+        if others:
+            others.add_half(rhos, felt, out)
 
     def kept(self) -> np.ndarray:
         time, target, source = self.transitions.indices
         stays = np.flatnonzero(target == source)
-        diagonal = np.zeros((*self.transitions.shape[:2], self.amplitudes.shape[1]), complex)
+        diagonal = np.zeros(
+            (*self.transitions.shape[:2], self.amplitudes.shape[1]), self.amplitudes.dtype
+        )
         diagonal[time[stays], target[stays]] = self.amplitudes[stays]
         return diagonal @ dagger(diagonal)
 
     def transfer(self) -> np.ndarray:
         rates = np.zeros(self.transitions.shape)
-        rates.flat[self.transitions.places] = (np.abs(self.amplitudes) ** 2).sum(axis=1)
+        rates[self.transitions.indices] = self._rates
         return rates
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,62 +122,6 @@ class SecularGain:
 
 
 @kernel
-def _group(
-    frequencies: np.ndarray, order: np.ndarray, allowed: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    places = np.empty(order.size, np.int64)
-    groups = np.empty(order.size, np.int64)
-    starts = np.zeros(order.size + 1, np.int64)
-    means = np.empty(order.size)
-    listed = count = 0
-    for row in order:
-        total, members = 0.0, 0
-        for position in range(len(row)):
-            place = row[position]
-            total += frequencies[place]
-            members += 1
-            if allowed[place]:
-                places[listed], groups[listed] = place, count
-                listed += 1
-            last = position + 1 == len(row)
-            if last or frequencies[row[position + 1]] - frequencies[place] > tolerance:
-                if listed > starts[count]:
-                    means[count] = total / members
-                    count += 1
-                    starts[count] = listed
-                total, members = 0.0, 0
-    return places[:listed], groups[:listed], starts[: count + 1], means[:count]
-
-
-@kernel
-def _contract(
-    starts: np.ndarray,
-    time: np.ndarray,
-    target: np.ndarray,
-    source: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    # Each transition is linked to the last one before it with the same target.
-    latest = np.zeros(out.shape[1], np.int64) - 1
-    earlier = np.empty(len(time), np.int64)
-    for group in range(len(starts) - 1):
-        for p in range(starts[group], starts[group + 1]):
-            earlier[p] = latest[target[p]]
-            latest[target[p]] = q = p
-            while q >= starts[group]:
-                forward = backward = 0 * second[p, 0]
-                for k in range(first.shape[1]):
-                    forward += np.conj(first[p, k]) * second[q, k]
-                    backward += np.conj(first[q, k]) * second[p, k]
-                out[time[p], source[p], source[q]] += forward
-                if q != p:
-                    out[time[p], source[q], source[p]] += backward
-                q = earlier[q]
-
-
-@kernel
 def _list_pairs(
     groups: np.ndarray,
     starts: np.ndarray,
@@ -192,7 +129,6 @@ def _list_pairs(
     target: np.ndarray,
     source: np.ndarray,
     amplitudes: np.ndarray,
-    conjugates: np.ndarray,
     size: int,
     targets: np.ndarray,
     sources: np.ndarray,
@@ -200,16 +136,21 @@ def _list_pairs(
 ) -> None:
     """List half of the gain as entries of a matrix on the flattened (n, d, d)."""
     count = 0
-    sums = np.empty(len(time), amplitudes.dtype)
+    longest = 0
+    for group in groups:
+        longest = max(longest, starts[group + 1] - starts[group])
+    sums = np.empty(longest, amplitudes.dtype)
+    conjugates = np.empty((amplitudes.shape[1], longest), amplitudes.dtype)
     for group in groups:
         low = starts[group]
         for p in range(low, starts[group + 1]):
             row = sums[: p + 1 - low]
             row.fill(0)
             for k in range(len(conjugates)):
-                factor, others = amplitudes[p, k], conjugates[k, low : p + 1]
+                factor = amplitudes[p, k]
+                conjugates[k, p - low] = np.conj(factor)
                 for q in range(len(row)):
-                    row[q] += factor * others[q]
+                    row[q] += factor * conjugates[k, q]
             row[p - low] *= 0.5
             to, of = (time[p] * size + target[p]) * size, (time[p] * size + source[p]) * size
             for q in range(len(row)):
@@ -226,36 +167,3 @@ def _add_pairs(
         rho, gain = rhos[m], out[m]
         for pair in range(len(weights)):
             gain[targets[pair]] += weights[pair] * rho[sources[pair]]
-
-
-@kernel
-def _add_products(
-    groups: np.ndarray,
-    starts: np.ndarray,
-    time: np.ndarray,
-    target: np.ndarray,
-    source: np.ndarray,
-    amplitudes: np.ndarray,
-    rhos: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Form L ρ and then L (L ρ)†/2: between degenerate levels that beats listing the pairs."""
-    size = rhos.shape[2]
-    moved, turned = np.empty((size, size), np.complex128), np.empty((size, size), np.complex128)
-    for group in groups:
-        low, high = starts[group], starts[group + 1]
-        for m in range(len(rhos)):
-            rho, gain = rhos[m, time[low]], out[m, time[low]]
-            for k in range(amplitudes.shape[1]):
-                moved.fill(0)
-                for p in range(low, high):
-                    factor, into, row = amplitudes[p, k], moved[target[p]], rho[source[p]]
-                    for j in range(size):
-                        into[j] += factor * row[j]
-                for i in range(size):
-                    for j in range(size):
-                        turned[i, j] = 0.5 * np.conj(moved[j, i])
-                for p in range(low, high):
-                    factor, into, row = amplitudes[p, k], gain[target[p]], turned[source[p]]
-                    for j in range(size):
-                        into[j] += factor * row[j]

@@ -4,7 +4,7 @@ import numpy as np
 
 from hoqst_hpc.equations.local.generator import MAX_SUPEROPERATOR_BYTES
 from hoqst_hpc.numerics.rules import LobattoRule
-from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, MEDIUM
+from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, MEDIUM, still_degree
 from hoqst_hpc.solvers.local.steppers.collocation.in_frame import InFrame
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import StepTooLongError
 from hoqst_hpc.solvers.local.steppers.work import spend
@@ -34,12 +34,17 @@ def solve_directly(
     blocks = -images.transpose(1, 2, 0)
     blocks[:, every, every] += 1j * frequencies.reshape(rule.order, -1)
     # With λx − g equal to the block's row times x, the penalty on x − g/λ only scales that row.
-    medium, rates = kinds == MEDIUM, (1j * frequencies[0] + decay[0]).ravel()
-    blocks[0, medium] *= 1 + rule.penalty / rates[medium, None]
+    medium, rates = kinds == MEDIUM, (1j * frequencies + decay).reshape(rule.order, -1)
+    blocks[0, medium] *= 1 + rule.penalty / rates[0, medium, None]
     blocks[0, every, every] += rule.penalty * (~medium & (kinds != FAST))
     system = np.zeros((rule.order, size**2, rule.order, size**2), complex)
     np.einsum("iaja->aij", system)[...] = rule.derivative
     np.einsum("iaib->iab", system)[...] += blocks
-    solved = np.linalg.solve(system.reshape(unknowns, -1), sources.reshape(len(sources), -1).T)
+    given = sources.reshape(len(sources), rule.order, -1).copy()
+    for element, kind in enumerate(kinds):
+        if degree := still_degree(kind, rates[:, element]):
+            system[0, element], given[:, 0, element] = 0, 0
+            system[0, element, :, element] = rule.penalty * rule.to_legendre[degree]
+    solved = np.linalg.solve(system.reshape(unknowns, -1), given.reshape(len(sources), -1).T)
     solved = solved.T.reshape(sources.shape)
     return np.ascontiguousarray(solved + solved.conj().swapaxes(2, 3)) / 2

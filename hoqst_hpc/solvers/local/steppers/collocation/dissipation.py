@@ -52,7 +52,7 @@ class Dissipation:
         decay = self.half * dissipator.decay()
         self.fastest_decay = np.abs(decay).max()
         small = accuracy / (_SINGLE_ROUNDING * self.fastest_decay + 1e-30)
-        self.exact = InFrame(dissipator, frame.in_eigenbasis(), self.half, small)
+        self.exact = InFrame(dissipator, frame.in_eigenbasis(), self.half, small, frame.negligible)
         self.overlaps = np.abs(self.exact.rotation) ** 2
         self.decay = self._from_eigenbasis(decay)
         # A secular term acts in the eigenbasis, which turns abruptly in a narrow crossing.
@@ -78,6 +78,10 @@ class Dissipation:
         return gain + crossing * _TURNING * self.dephasing
 
     def _from_eigenbasis(self, rates: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(rates):  # numpy would make the overlaps complex too
+            return self._from_eigenbasis(rates.real.copy()) + 1j * self._from_eigenbasis(
+                rates.imag.copy()
+            )
         return self.overlaps.swapaxes(1, 2) @ rates @ self.overlaps
 
     def _error_of(
@@ -128,7 +132,7 @@ class Dissipation:
         populations, own = self.populations, self.decay.copy()
         levels = populations.levels
         own[:, levels, levels] = 0
-        elements = ElementSolver(1j * frequencies + own, kinds, self.rule)
+        elements = ElementSolver(1j * frequencies + own, kinds, self.rule, self.frame.negligible)
 
         def solve(sources: np.ndarray) -> np.ndarray:
             solution = elements.solve(sources, True)
@@ -199,7 +203,7 @@ class Dissipation:
         self, start: np.ndarray, phases: np.ndarray
     ) -> tuple[np.ndarray, float, float]:
         frame = self.frame
-        rotation, dressing = frame.without_fast_dressing()
+        rotation, dressing = frame.without_fast_dressing(self.exact.unfelt / np.linalg.norm(start))
         with_phases = self.exact.rotated(rotation * phases[:, None])
         # The dressing G makes the secular dissipator D slightly non-secular. To first order that
         # is a change of variable, 1 + [D, ∫G], and the second order is a small, steady rate.

@@ -1,20 +1,25 @@
 """The dressing Y of a smooth basis: Y′ + iωY = −iCY, whose columns are independent."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from hoqst_hpc.numerics.matrices import dagger
-from hoqst_hpc.numerics.rules import LobattoRule
-from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, MEDIUM, ElementSolver
+from hoqst_hpc.numerics.rules import LobattoRule, mix
+from hoqst_hpc.numerics.thinning import Factor
+from hoqst_hpc.solvers.local.steppers.collocation.elements import SLOW, ElementSolver
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import (
+    MAX_ITERATIONS,
     SLOW_CONTRACTION,
     fixed_point,
     nearest_unitary,
     unitary_in_order,
 )
 
-_OCCUPATION_MARGIN = 3  # for what a level may gain within a step
+_Map = Callable[[np.ndarray], np.ndarray]
+
+_OCCUPATION_MARGIN = 10  # for what a level may gain within a step
 
 
 def importance(states: np.ndarray, basis: np.ndarray, accuracy: float) -> np.ndarray:
@@ -35,12 +40,12 @@ def roughness(weights: np.ndarray, sizes: np.ndarray, accuracy: float) -> float:
 class Dresser:
     """Solves for Y at given frequencies (n, d, d), in radians per half step."""
 
-    def __init__(self, frequencies: np.ndarray, kinds: np.ndarray, rule: LobattoRule) -> None:
+    def __init__(
+        self, frequencies: np.ndarray, kinds: np.ndarray, rule: LobattoRule, negligible: float
+    ) -> None:
         self.frequencies, self.kinds, self.rule = frequencies, kinds, rule
-
-    @functools.cached_property
-    def elements(self) -> ElementSolver:
-        return ElementSolver(1j * self.frequencies, self.kinds, self.rule)
+        self.negligible = negligible
+        self.elements = ElementSolver(1j * frequencies, kinds, rule, negligible)
 
     def __call__(
         self, coupling: np.ndarray, accuracy: float, weights: np.ndarray | None
@@ -49,46 +54,60 @@ class Dresser:
 
         Each column is accurate to `accuracy` over its weight.
         """
+        coupled = functools.partial(Factor(coupling).times, negligible=self.negligible)
+        columns = np.arange(len(self.kinds))
         if weights is None:
-            dressing = _iterated(self.elements, coupling, coupling[None], accuracy)
+            dressing = self._together(coupled, coupling[None], columns, accuracy)[0]
         else:
-            dressing = self._weighted(coupling, accuracy, weights)
-        dressing = dressing[0] + np.eye(len(self.kinds))
+            unknown = np.full(len(columns), np.inf)
+            dressing = self._apart(coupled, coupling[None] * weights, columns, unknown, accuracy)[0]
+            dressing *= 1 / np.where(weights, weights, 1)
+        np.einsum("naa->na", dressing)[...] += 1
         # The polynomial misses its initial value slightly, and it is from that value that its end
         # is accurate. So the initial value goes along, ahead of the nodes.
-        medium = self.kinds == MEDIUM
-        smooth = coupling[0] @ dressing[0] / np.where(medium, 1j * self.frequencies[0], 1)
-        given = np.where(self.kinds == FAST, dressing[0], np.eye(len(smooth)))
-        dressing = np.concatenate([np.where(medium, smooth, given)[None], dressing])
+        missed = mix(self.rule.derivative[0], dressing) - coupling[0] @ dressing[0]
+        missed += 1j * self.frequencies[0] * dressing[0]
+        given = dressing[0] + missed / self.rule.penalty
+        given = np.where(self.kinds == SLOW, np.eye(len(given)), given)
+        dressing = np.concatenate([given[None], dressing])
         if weights is None:
             return nearest_unitary(dressing)
         return unitary_in_order(dressing, np.argsort(-weights, kind="stable"))
 
-    def _weighted(self, coupling: np.ndarray, accuracy: float, weights: np.ndarray) -> np.ndarray:
-        """Iterate on all columns while most need it, and then on the rest alone."""
-        sources, left = coupling[None] * weights, np.flatnonzero(weights)
-        total, before = np.zeros_like(sources), np.inf
-        while 2 * len(left) > len(weights):
-            change = self.elements.solve(sources, False)
-            total += change
-            parts = change.view(float).reshape(-1, 2 * len(weights))
-            squares = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
-            rising, size = np.argsort(squares), np.sqrt(squares.sum())
-            left = np.sort(rising[~(np.cumsum(squares[rising]) <= accuracy**2)])
-            sources = coupling @ change
-            if not size < SLOW_CONTRACTION * before:
+    def _together(
+        self, coupled: _Map, sources: np.ndarray, columns: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        solve = functools.partial(self.elements.solve, hermitian=False, columns=columns)
+        return fixed_point(lambda guess: solve(coupled(guess)), solve(sources), accuracy)
+
+    def _apart(
+        self,
+        coupled: _Map,
+        sources: np.ndarray,
+        columns: np.ndarray,
+        before: np.ndarray,
+        accuracy: float,
+    ) -> np.ndarray:
+        """Iterate on these columns while most need it and gain by it, and then on the rest alone.
+
+        `before` holds the squared norm of the last change in each.
+        """
+        total = change = self.elements.solve(sources, False, columns)
+        for _ in range(MAX_ITERATIONS):
+            parts = change.view(float).reshape(-1, 2 * len(columns))
+            squared = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
+            rising = np.argsort(squared)
+            left = np.sort(rising[~(np.cumsum(squared[rising]) <= accuracy**2)])
+            if not left.size:
+                return total
+            gaining = np.count_nonzero(squared[left] < SLOW_CONTRACTION**2 * before[left])
+            if 2 * gaining <= len(left) or 2 * len(left) <= len(columns):
                 break
-            before = size
-        if left.size:
-            rates = 1j * self.frequencies.take(left, axis=2)
-            solver = ElementSolver(rates, self.kinds[:, left], self.rule)
-            total[..., left] += _iterated(solver, coupling, sources.take(left, axis=3), accuracy)
-        total *= 1 / np.where(weights, weights, 1)
+            change, before = self.elements.solve(coupled(change), False, columns), squared
+            total += change
+        rest = coupled, coupled(change.take(left, axis=3)), columns[left]
+        if 2 * gaining > len(left) and 2 * len(left) <= len(columns):
+            total[..., left] += self._apart(*rest, squared[left], accuracy)
+        else:
+            total[..., left] += self._together(*rest, accuracy)
         return total
-
-
-def _iterated(
-    solver: ElementSolver, coupling: np.ndarray, sources: np.ndarray, accuracy: float
-) -> np.ndarray:
-    first = solver.solve(sources, False)
-    return fixed_point(lambda guess: solver.solve(coupling @ guess, False), first, accuracy)

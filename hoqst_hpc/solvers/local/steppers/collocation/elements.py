@@ -11,12 +11,14 @@ import numpy as np
 from hoqst_hpc.numerics.compiled import kernel, subroutine
 from hoqst_hpc.numerics.lanes import LANES, filled, load, store
 from hoqst_hpc.numerics.rules import LobattoRule
+from hoqst_hpc.numerics.thinning import squares, that_matter
 
 SLOW = 0  # starts from a given value
 MEDIUM = 1  # starts near its smooth solution, at g/λ
 FAST = 2  # smooth throughout
 FAST_FROM = 0.3  # radians per half step and node: below it, Levin's system is nearly singular
 _MEDIUM_FROM = 1  # radians per half step: below it, g/λ is larger than what g adds in a step
+_BEYOND = 3  # degrees past |λ|, where e^(−λτ) still has about a tenth of its largest Legendre term
 _CELL = 2 * LANES  # doubles: one entry of a block of elements, real parts first
 _PIVOT_GAIN = 8  # a row is swapped in only if it is this much the better pivot: swaps are slow
 
@@ -29,38 +31,95 @@ def classify(frequencies: np.ndarray, rule: LobattoRule) -> np.ndarray:
 
 
 class ElementSolver:
-    """The factorised equations for rates λ (n, d, k). If k = d, then λ_ba must be conj(λ_ab)."""
+    """The equations for rates λ (n, d, d), where λ_ba is the conjugate of λ_ab.
 
-    def __init__(self, rates: np.ndarray, kinds: np.ndarray, rule: LobattoRule) -> None:
-        self._places = _places(*kinds.shape)
-        rates = rates.reshape(rule.order, -1).take(self._places[0], axis=1)
-        kinds, rates = kinds.take(self._places[0]), rates.astype(complex, copy=False)
-        medium = kinds == MEDIUM
-        self._first_weights = 1 + np.where(medium, rule.penalty, 0) / np.where(medium, rates[0], 1)
-        rates[0] += np.where(kinds == FAST, 0, rule.penalty)
+    An element is factorised when it first has a source. The smallest sources are left out, up to
+    the norm `negligible`.
+    """
+
+    def __init__(
+        self, rates: np.ndarray, kinds: np.ndarray, rule: LobattoRule, negligible: float = 0.0
+    ) -> None:
+        self._negligible, size = negligible, len(kinds)
+        self._columns = np.arange(size)
+        self._equations = (
+            rule.derivative,
+            rule.to_legendre,
+            rule.penalty,
+            np.ascontiguousarray(rates, complex),
+            kinds,
+        )
         # numpy asks for large pages, where numba's own arrays would fault on every small one.
-        shape = -(-len(kinds) // LANES), rule.order
+        shape = -(-size * (size + 1) // (2 * LANES)), rule.order
         self._factors = (
             np.empty((*shape, rule.order, 2, LANES)),
             np.empty((*shape, LANES), np.uint8),
+            np.empty(shape[0] * LANES, complex),  # the weight of the source at the first node
         )
-        _factorise(rule.derivative, rates, *self._factors)
+        # The row and column of each element that is factorised, on or above the diagonal.
+        self._listed, self._count = np.empty((shape[0] * LANES + 1, 2), np.int64), 0
+        self._is_listed = np.zeros((size, size), bool)
 
-    def solve(self, sources: np.ndarray, hermitian: bool) -> np.ndarray:
-        """Solve for sources g (m, n, d, k), in which any initial value has been entered."""
+    def solve(
+        self, sources: np.ndarray, hermitian: bool, columns: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Solve for sources g (m, n, d, columns), in which any initial value has been entered."""
+        size, width = sources.shape[2:]
+        if self._negligible:
+            wanted = that_matter(squares(sources), self._negligible)
+        else:
+            wanted = _everything(size, width)
+        places = np.empty((size, size), np.int64)
+        before = self._count
+        columns = self._columns if columns is None else columns
+        self._count = _choose(wanted, columns, places, self._is_listed, self._listed, before)
+        listed = self._listed[: self._count]
+        if self._count > before:
+            _factorise(*self._equations, listed, before // LANES, *self._factors)
         flat = np.ascontiguousarray(sources).reshape(*sources.shape[:2], -1)
-        solved = np.empty_like(flat)
-        _solve(*self._factors, self._first_weights, self._places, flat, solved, hermitian)
+        solved = np.zeros(flat.shape, complex)
+        _solve(*self._factors, listed, places, flat, solved, hermitian)
         return solved.reshape(sources.shape)
 
 
 @functools.lru_cache(64)
-def _places(height: int, width: int) -> np.ndarray:
-    """Return the flat places of the elements to factorise, and of any mirror images."""
-    if height != width:
-        return np.arange(height * width, dtype=np.uint32)[None]
-    rows, columns = np.triu_indices(width)
-    return np.array([rows * width + columns, columns * width + rows], np.uint32)
+def _everything(height: int, width: int) -> np.ndarray:
+    return np.ones((height, width), bool)
+
+
+@kernel
+def _choose(
+    wanted: np.ndarray,
+    columns: np.ndarray,
+    places: np.ndarray,
+    is_listed: np.ndarray,
+    listed: np.ndarray,
+    count: int,
+) -> int:
+    """List the wanted elements that are new, and give each its flat place in the sources, or −1."""
+    places.fill(-1)
+    for a in range(len(wanted)):
+        for k in range(len(columns)):
+            b = columns[k]
+            if wanted[a, k] or a == b:  # the trace is kept
+                places[a, b] = a * len(columns) + k
+                listed[count, 0], listed[count, 1] = min(a, b), max(a, b)
+                count += not is_listed[min(a, b), max(a, b)]
+                is_listed[min(a, b), max(a, b)] = True
+    return count
+
+
+@subroutine
+def still_degree(kind: int, rates: np.ndarray) -> int:
+    """Return the degree of the Legendre term that an element with these rates is to lack, or 0.
+
+    That rids it of e^(−λτ), which Levin's system cannot do where the nodes resolve that function.
+    """
+    largest = 0.0
+    for rate in rates:
+        largest = max(largest, rate.real**2 + rate.imag**2)
+    is_resolved = np.sqrt(largest) + _BEYOND < len(rates) - 1
+    return int(np.sqrt(largest)) + _BEYOND if is_resolved and kind != SLOW else 0
 
 
 @subroutine
@@ -101,29 +160,51 @@ def _pivot(a: np.ndarray, rows: np.ndarray, k: int, lane: int) -> None:
 
 @kernel
 def _factorise(
-    derivative: np.ndarray, rates: np.ndarray, factors: np.ndarray, order: np.ndarray
+    derivative: np.ndarray,
+    to_legendre: np.ndarray,
+    penalty: float,
+    rates: np.ndarray,
+    kinds: np.ndarray,
+    listed: np.ndarray,
+    first_block: int,
+    factors: np.ndarray,
+    order: np.ndarray,
+    first_weights: np.ndarray,
 ) -> None:
     """Fill in LU factors (block, i, j, part, lane) with inverted pivots, and the rows' order."""
-    count, elements = rates.shape
-    blocks, row, excess = len(factors), count * _CELL, np.empty(LANES)
-    for block in range(blocks):
+    count = len(rates)
+    row, excess = count * _CELL, np.empty(LANES)
+    for block in range(first_block, -(-len(listed) // LANES)):
         a, rows = factors[block], order[block]
         for i in range(count):
             for j in range(count):
                 store(a, i * row + j * _CELL, filled(derivative[i, j]))
                 store(a, i * row + j * _CELL + LANES, filled(0.0))
-            for lane in range(LANES):
-                rate = rates[i, min(block * LANES + lane, elements - 1)]
-                a[i, i, 0, lane] += rate.real
-                a[i, i, 1, lane] = rate.imag
+        for lane in range(LANES):
+            element = min(block * LANES + lane, len(listed) - 1)
+            top, side = listed[element, 0], listed[element, 1]
+            for i in range(count):
+                a[i, i, 0, lane] += rates[i, top, side].real
+                a[i, i, 1, lane] = rates[i, top, side].imag
                 rows[i, lane] = i
+            kind = kinds[top, side]
+            degree = still_degree(kind, rates[:, top, side])
+            first_weights[element] = 1
+            if degree:
+                first_weights[element] = 0
+                for j in range(count):
+                    a[0, j, 0, lane], a[0, j, 1, lane] = penalty * to_legendre[degree, j], 0
+            elif kind != FAST:
+                a[0, 0, 0, lane] += penalty
+                if kind == MEDIUM:
+                    first_weights[element] += penalty / rates[0, top, side]
         for k in range(count):
-            column, diagonal, squares = k * _CELL, k * (row + _CELL), filled(0.0)
+            column, diagonal, norms = k * _CELL, k * (row + _CELL), filled(0.0)
             for i in range(k, count):
                 _less_products(a, i * row, a, column, row, k, i * row + column)
                 x, y = load(a, i * row + column), load(a, i * row + column + LANES)
-                squares = squares + (x * x + y * y) * filled(1.0 if i > k else -(_PIVOT_GAIN**2))
-            store(excess, 0, squares)
+                norms = norms + (x * x + y * y) * filled(1.0 if i > k else -(_PIVOT_GAIN**2))
+            store(excess, 0, norms)
             for lane in range(LANES):
                 if excess[lane] > 0:
                     _pivot(a, rows, k, lane)
@@ -140,26 +221,36 @@ def _solve(
     factors: np.ndarray,
     order: np.ndarray,
     first_weights: np.ndarray,
+    listed: np.ndarray,
     places: np.ndarray,
     sources: np.ndarray,
     out: np.ndarray,
     hermitian: bool,
 ) -> None:
     """An element below the diagonal solves the conjugate of the equation of the one above."""
-    blocks, count, _ = order.shape
-    x, row = np.zeros((count, 2, LANES)), count * _CELL
-    for block in range(blocks):
-        a, first = factors[block], block * LANES
-        used = min(LANES, places.shape[1] - first)
-        for m in range(len(sources)):
-            for side in range(1 if hermitian else len(places)):
-                sign = -1.0 if side else 1.0
+    count, size = order.shape[1], len(places)
+    x, row, chosen = np.zeros((count, 2, LANES)), count * _CELL, np.empty((LANES, 3), np.uint32)
+    for m in range(len(sources)):
+        given, solved = sources[m], out[m]
+        for first in range(0, len(listed), LANES):
+            a, rows = factors[first // LANES], order[first // LANES]
+            for side in range(1 if hermitian else 2):
+                sign, used = -1.0 if side else 1.0, 0
+                for lane in range(min(LANES, len(listed) - first)):
+                    own, other = listed[first + lane, side], listed[first + lane, 1 - side]
+                    if places[own, other] >= 0:
+                        chosen[used, 0], chosen[used, 1] = lane, places[own, other]
+                        chosen[used, 2] = other * size + own
+                        used += 1
+                if not used:
+                    continue
+                x.fill(0)
                 for i in range(count):
-                    for lane in range(used):
-                        node = order[block, i, lane]
-                        source = sources[m, node, places[side, first + lane]]
+                    for k in range(used):
+                        lane, place = chosen[k, 0], chosen[k, 1]
+                        source = given[rows[i, lane], place]
                         source = complex(source.real, sign * source.imag)
-                        if node == 0:
+                        if rows[i, lane] == 0:
                             source *= first_weights[first + lane]
                         x[i, 0, lane], x[i, 1, lane] = source.real, source.imag
                 for i in range(1, count):
@@ -169,8 +260,8 @@ def _solve(
                     _less_products(a, i * row + at + _CELL, x, at + _CELL, _CELL, count - 1 - i, at)
                     _multiply(a, i * row + at, x, at)
                 for i in range(count):
-                    for lane in range(used):
-                        real, imaginary = x[i, 0, lane], sign * x[i, 1, lane]
+                    for k in range(used):
+                        real, imaginary = x[i, 0, chosen[k, 0]], sign * x[i, 1, chosen[k, 0]]
                         if hermitian:
-                            out[m, i, places[1, first + lane]] = complex(real, -imaginary)
-                        out[m, i, places[side, first + lane]] = complex(real, imaginary)
+                            solved[i, chosen[k, 2]] = complex(real, -imaginary)
+                        solved[i, chosen[k, 1]] = complex(real, imaginary)

@@ -12,13 +12,17 @@ import numpy as np
 from hoqst_hpc.equations.local.dissipator import Dissipator
 from hoqst_hpc.equations.local.generator import Snapshot
 from hoqst_hpc.numerics.eigen import bohr_frequencies
-from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.matrices import dagger, times
 from hoqst_hpc.numerics.rules import LobattoRule, mix
+from hoqst_hpc.numerics.thinning import Factor
 from hoqst_hpc.numerics.tracking import followed_levels
 from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Coefficients
 from hoqst_hpc.solvers.local.steppers.collocation.dressing import Dresser, importance
 from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify
-from hoqst_hpc.solvers.local.steppers.collocation.iteration import nearest_unitary
+from hoqst_hpc.solvers.local.steppers.collocation.iteration import (
+    nearest_unitary,
+    negligible_source,
+)
 from hoqst_hpc.solvers.local.steppers.collocation.stationary import standstill
 
 _WEAK_COUPLING = 0.5  # radians per half step: the dressing's iteration converges below it
@@ -72,22 +76,23 @@ class Frame:
         self.frequencies = -bohr_frequencies(self.energies)
         self.kinds = classify(self.frequencies, rule)
         self.standstill = standstill(self.frequencies, rule)
-        self.dresser = Dresser(self.frequencies, self.kinds, rule)
+        self.negligible = negligible_source(accuracy, len(self.kinds))
+        self.dresser = Dresser(self.frequencies, self.kinds, rule, self.negligible)
         self.energies += offset
 
         at_start = self.middle @ basis[0]
         self.weights = None if states is None else importance(states, at_start, accuracy)
         dressing = self.dresser(-1j * coupling, accuracy, self.weights)
         self.start = at_start @ dressing[0]  # W(0)
-        self._in_eigenbasis = gauge @ dressing[1:]
-        self.columns = basis @ dressing[1:]  # W, in the middle basis
+        self._in_eigenbasis = Factor(gauge).times(dressing[1:])
+        self.columns = times(basis, dressing[1:])  # W, in the middle basis
         self.tail = rule.tail(self.columns)
         self.phases = rule.running_integral @ self.energies
 
     @functools.cached_property
     def basis(self) -> np.ndarray:
         """W at the nodes."""
-        return self.middle @ self.columns
+        return times(self.middle, self.columns)
 
     @functools.cached_property
     def factors(self) -> np.ndarray:
@@ -116,14 +121,17 @@ class Frame:
         overlaps = np.abs(self._in_eigenbasis).max(axis=0)
         return overlaps @ sizes @ overlaps.T
 
-    def without_fast_dressing(self) -> tuple[np.ndarray, np.ndarray]:
-        """Split `in_eigenbasis` into R e^G, where G holds what joins levels that are far apart."""
+    def without_fast_dressing(self, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+        """Split `in_eigenbasis` into R e^G, where G holds what joins levels that are far apart.
+
+        Both are right to within about `negligible`.
+        """
         fast = (self.kinds == FAST) & (self.standstill.highest > UNRESOLVED)
         whole = self._in_eigenbasis
-        far = dagger(np.where(fast, 0, whole)) @ whole
+        far = Factor(dagger(np.where(fast, 0, whole))).times(whole, negligible)
         far = np.where(fast, 0.5 * (far - dagger(far)), 0)
-        once = whole @ far
-        rest = once @ far
+        once = Factor(whole).times(far, negligible)
+        rest = Factor(once).times(far, negligible)
         rest *= 0.5
         rest += whole
         rest -= once

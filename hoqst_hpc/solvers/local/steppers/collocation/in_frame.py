@@ -7,23 +7,34 @@ import numpy as np
 from hoqst_hpc.equations.local.dissipator import Dissipator, Sandwich
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.thinning import Plan, Rotation, squares, that_matter
 from hoqst_hpc.solvers.local.steppers.work import spend
 
 _SINGLE_PRECISION_FROM = 24  # levels; with fewer, converting costs more than it saves
+_THIN_COST = 0.3  # of an application to all elements
 
 
 class InFrame:
     """The dissipator, per half step, acting on Hermitian matrices (m, n, d, d) in a rotated basis.
 
-    Matrices with a norm below `small` are rotated in single precision, which is twice as fast.
+    Each product may leave out what changes the result by `negligible`, and so the elements of a
+    matrix up to the norm `unfelt`. Where that leaves most of them, matrices with a norm below
+    `small` are rotated in single precision, which is twice as fast.
     Costs are estimated nanoseconds.
     """
 
     def __init__(
-        self, dissipator: Dissipator, rotation: np.ndarray, half: float, small: float
+        self,
+        dissipator: Dissipator,
+        rotation: np.ndarray,
+        half: float,
+        small: float,
+        negligible: float = 0.0,
     ) -> None:
         self.dissipator, self.rotation, self.half = dissipator, rotation, half
         self.small = small if rotation.shape[-1] >= _SINGLE_PRECISION_FROM else 0.0
+        self.negligible = negligible
+        self.unfelt = negligible and negligible / (half * dissipator.largest_rate + 1e-30)
         self._by_type: dict[type, tuple[np.ndarray, np.ndarray]] = {}
         self._sandwiches = [gain for gain in dissipator.gains if isinstance(gain, Sandwich)]
         self._is_factored = len(self._sandwiches) == len(dissipator.gains)
@@ -35,27 +46,54 @@ class InFrame:
         )
 
     def __call__(self, rhos: np.ndarray) -> np.ndarray:
-        spend(self.cost + (len(rhos) - 1) * self._per_matrix)
+        cost = self.cost + (len(rhos) - 1) * self._per_matrix
+        if self.negligible and (plan := self._turns[0].plan(rhos, self.unfelt * 2)).is_thin:
+            spend(_THIN_COST * cost)
+            return self._thinly(rhos, plan)
+        spend(cost)
         kind = np.complex64 if self.small and np.linalg.norm(rhos) < self.small else np.complex128
-        if kind not in self._by_type:
-            rotation = self.rotation.astype(kind, copy=False)
-            self._by_type[kind] = rotation, np.ascontiguousarray(dagger(rotation))
-        rotation, adjoint = self._by_type[kind]
+        rotation, adjoint = self._in_type(kind)
         inside = (rotation @ rhos.astype(kind, copy=False) @ adjoint).astype(complex, copy=False)
         half = adjoint @ self.dissipator.half(inside).astype(kind, copy=False) @ rotation
         return _hermitian_sum(half.reshape(-1, *half.shape[2:]), self.half).reshape(half.shape)
 
+    def _thinly(self, rhos: np.ndarray, plan: Plan) -> np.ndarray:
+        into, back = self._turns
+        inside, squared = into(rhos, 0.5, plan)
+        half = self.dissipator.half(inside, that_matter(squared, self.unfelt))
+        slopes, squared = back(half, self.half, back.plan(half, self.negligible / self.half))
+        # The smallest flows of population, which were left out, must not change the trace.
+        lost = 2 * self.half * np.einsum("mnaa->mn", half) - np.einsum("mnaa->mn", slopes)
+        busiest = squared.diagonal().argmax()
+        slopes[..., busiest, busiest] += lost.real
+        return slopes
+
+    def _in_type(self, kind: type) -> tuple[np.ndarray, np.ndarray]:
+        if kind not in self._by_type:
+            rotation: np.ndarray = self.rotation.astype(kind, copy=False)
+            self._by_type[kind] = rotation, np.conjugate(rotation.swapaxes(1, 2), order="C")
+        return self._by_type[kind]
+
+    @functools.cached_property
+    def _turns(self) -> tuple[Rotation, Rotation]:
+        rotation, adjoint = self._in_type(np.complex128)
+        mixing = squares(rotation) / len(rotation)
+        return Rotation(rotation, adjoint, mixing), Rotation(adjoint, rotation, mixing.T.copy())
+
     def at_ends(self, rhos: np.ndarray) -> np.ndarray:
         """Apply it to matrices (m, 2, d, d) at the first node and at the last."""
+        inside = np.zeros((len(rhos), *self.rotation.shape), complex)
+        if self.negligible:
+            inside[:, [0, -1]] = rhos
+            return self(inside)[:, [0, -1]]
         spend(self.cost / 3)
         rotation = self.rotation[[0, -1]]
-        inside = np.zeros((len(rhos), *self.rotation.shape), complex)
         inside[:, [0, -1]] = rotation @ rhos @ dagger(rotation)
         half = dagger(rotation) @ self.dissipator.half(inside)[:, [0, -1]] @ rotation
         return self.half * (half + dagger(half))
 
     def rotated(self, rotation: np.ndarray) -> "InFrame":
-        return InFrame(self.dissipator, rotation, self.half, self.small)
+        return InFrame(self.dissipator, rotation, self.half, self.small, self.negligible)
 
     def images(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the images (k, n, d, d) of the k matrices |row⟩⟨column|."""

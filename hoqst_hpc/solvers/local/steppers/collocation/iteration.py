@@ -4,14 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hoqst_hpc.numerics.compiled import kernel, subroutine
+from hoqst_hpc.numerics.lanes import LANES, filled, load, store, total
 from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.thinning import THIN_FROM
 
-_MAX_ITERATIONS = 40  # past this, a shorter step is cheaper
+MAX_ITERATIONS = 40  # past this, a shorter step is cheaper
 SLOW_CONTRACTION = 0.3  # a plain iteration that gains less than this hands over to GMRES
 _FORECAST_MARGIN = 0.1  # stop a round early if the next change is forecast this far below tolerance
 # Rounds may gain much and nothing by turns, as where one rate is far above its reverse. So the
 # forecast counts on no smaller ratio than this, and a false one leaves ten times the tolerance.
 _BEST_CONTRACTION = 0.01
+_THINNING = 0.1  # of the accuracy: a step thins some dozens of times, which add in quadrature
 _STALL_ROUND, _STALL_RESIDUAL = 15, 0.1  # GMRES that has not gained a digit by then will not finish
 _MAX_POLAR_ROUNDS, _POLAR_RADIUS = 16, 1.5  # Newton–Schulz needs ‖M†M − 1‖ < 2, and is then quick
 _UNITARY, _ONE_ROUND_LEFT = 1e-14, 1e-7  # rounding, and its root: a round squares the defect
@@ -19,6 +23,11 @@ _UNITARY, _ONE_ROUND_LEFT = 1e-14, 1e-7  # rounding, and its root: a round squar
 
 class StepTooLongError(Exception):
     pass
+
+
+def negligible_source(accuracy: float, levels: int) -> float:
+    """Return the norm of the elements that one product or one solve may leave out."""
+    return _THINNING * accuracy if levels >= THIN_FROM else 0.0
 
 
 def fixed_point(
@@ -29,14 +38,14 @@ def fixed_point(
     Plain iteration serves while it converges quickly, and GMRES takes over otherwise. scipy's
     GMRES spends longer on its own bookkeeping than these small systems take.
     """
-    solution, change = start, start
+    solution, change = start.copy(), start
     before = np.inf
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(MAX_ITERATIONS):
         change = feedback(change)
         size = float(np.linalg.norm(change))
         if not size < SLOW_CONTRACTION * before:
             return solution + _gmres(feedback, change, size, tolerance)
-        solution = solution + change
+        solution += change
         next_size = size * max(size / before, _BEST_CONTRACTION)
         if size <= tolerance or next_size <= _FORECAST_MARGIN * tolerance < before < np.inf:
             return solution
@@ -50,11 +59,11 @@ def _gmres(
     size: float,
     tolerance: float,
 ) -> np.ndarray:
-    basis = np.empty((_MAX_ITERATIONS + 1, 2 * residual.size))
+    basis = np.empty((MAX_ITERATIONS + 1, 2 * residual.size))
     basis[0] = residual.ravel().view(float) / size
-    hessenberg = np.zeros((_MAX_ITERATIONS + 1, _MAX_ITERATIONS))
-    null = np.ones(_MAX_ITERATIONS + 1)  # the left null vector, whose length gives the residual
-    for k in range(_MAX_ITERATIONS):
+    hessenberg = np.zeros((MAX_ITERATIONS + 1, MAX_ITERATIONS))
+    null = np.ones(MAX_ITERATIONS + 1)  # the left null vector, whose length gives the residual
+    for k in range(MAX_ITERATIONS):
         known = basis[: k + 1]
         new = feedback(known[k].view(complex).reshape(residual.shape)).ravel().view(float)
         overlaps = known @ new
@@ -94,6 +103,50 @@ def nearest_unitary(matrices: np.ndarray) -> np.ndarray:
 
 def unitary_in_order(matrices: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Make the columns orthonormal one after another, so that none spoils those before it."""
-    unitaries, triangles = np.linalg.qr(matrices[..., order])
-    unitaries *= np.where(np.einsum("naa->na", triangles).real < 0, -1, 1)[:, None]
-    return unitaries.take(np.argsort(order), axis=-1)
+    out = np.empty(matrices.shape, complex)
+    _gram_schmidt(matrices, order, out)
+    return out
+
+
+@kernel
+def _gram_schmidt(matrices: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    """Each column is held as a row of its real parts and then its imaginary ones."""
+    size = len(order)
+    width = -(-size // LANES) * LANES
+    rows, stride = np.zeros((size, 2 * width + LANES)), 2 * width + LANES
+    for k in range(len(matrices)):
+        for a in range(size):
+            for j in range(size):
+                element = matrices[k, a, order[j]]
+                rows[j, a], rows[j, width + a] = element.real, element.imag
+        for j in range(size):
+            left = 0.0
+            while left < 0.5:  # a column that loses much of its length keeps its rounding errors
+                for i in range(j):
+                    _remove(rows, i * stride, j * stride, width)
+                left = np.sqrt(_overlap(rows, j * stride, j * stride, width)[0])
+                for a in range(2 * width):
+                    rows[j, a] /= left
+        for a in range(size):
+            for j in range(size):
+                out[k, a, order[j]] = complex(rows[j, a], rows[j, width + a])
+
+
+@subroutine
+def _overlap(rows: np.ndarray, first: int, second: int, width: int) -> tuple[float, float]:
+    xu = yv = xv = yu = filled(0.0)
+    for at in range(0, width, LANES):
+        x, y = load(rows, first + at), load(rows, first + width + at)
+        u, v = load(rows, second + at), load(rows, second + width + at)
+        xu, yv, xv, yu = xu + x * u, yv + y * v, xv + x * v, yu + y * u
+    return total(xu + yv), total(xv - yu)
+
+
+@subroutine
+def _remove(rows: np.ndarray, unit: int, other: int, width: int) -> None:
+    real, imaginary = _overlap(rows, unit, other, width)
+    p, q = filled(real), filled(imaginary)
+    for at in range(0, 0 if abs(real) + abs(imaginary) < _UNITARY / 10 else width, LANES):
+        x, y = load(rows, unit + at), load(rows, unit + width + at)
+        store(rows, other + at, load(rows, other + at) - p * x + q * y)
+        store(rows, other + width + at, load(rows, other + width + at) - p * y - q * x)
