@@ -1,14 +1,15 @@
 """Work that points have in common: named by its content, and done once.
 
 A solver asks for the results of many jobs at a time. Alone, it computes what it lacks. In a sweep
-a `Source` may have them already, or may have the workers compute them.
+a `Source` may have them already, or may have the workers compute them. A solver that learns only
+step by step what it needs cannot wait for jobs, and uses the sweep's `Exchange` instead.
 """
 
 import contextlib
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -67,6 +68,29 @@ class CommonWork:
             self._known[key] = value, size + _ENTRY_BYTES
             while self._bytes > _MEMORY_BYTES:
                 self._bytes -= self._known.pop(next(iter(self._known)))[1]
+
+
+class Exchange(Protocol):
+    """Results that other solves happen to have given. Keys must hold in any process."""
+
+    def take(self, key: str) -> Arrays | None: ...
+    def give(self, key: str, arrays: Arrays, seconds: float) -> None: ...
+
+
+_exchange: ContextVar[Exchange | None] = ContextVar("exchange", default=None)
+
+
+@contextlib.contextmanager
+def exchanging(exchange: Exchange | None) -> Iterator[None]:
+    token = _exchange.set(exchange)
+    try:
+        yield
+    finally:
+        _exchange.reset(token)
+
+
+def current_exchange() -> Exchange | None:
+    return _exchange.get()
 
 
 _current: ContextVar[tuple[CommonWork, Source]] = ContextVar("common work")

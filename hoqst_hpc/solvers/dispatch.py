@@ -36,6 +36,15 @@ def has_common_jobs(problem: Problem) -> bool:
     return is_costly(problem.model.dimension) and problem.options.eigensolver is None
 
 
+def offer_keys(problem: Problem) -> set[str]:
+    """Return keys, of which problems that can use each other's offers have one in common."""
+    if not problem.levels or problem.evolves_populations or problem.on_bit_strings:
+        return set()
+    from hoqst_hpc.solvers.truncated.levels import path_keys
+
+    return path_keys(problem)
+
+
 @imports_as_loading()
 def solve_together(problems: Sequence[Problem]) -> list[Solution | HoqstError]:
     """Solve problems, sharing their stages. One that fails yields its error, and the rest go on."""

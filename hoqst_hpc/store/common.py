@@ -27,6 +27,9 @@ class CommonFolder:
                 return content
         return None
 
+    def keys(self, prefix: str) -> list[str]:
+        return [file.stem for file in self.path.glob(f"{prefix}*{_SUFFIX}")]
+
     def write(self, key: str, content: bytes) -> None:
         is_allowed = self._written + len(content) < _MOST_BYTES
         if is_allowed and write_if_room(self._file(key), _check(key, content) + content):

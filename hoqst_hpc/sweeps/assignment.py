@@ -41,6 +41,7 @@ class Assignment:
     threads: Threads = ONE_THREAD  # ensembles never take more, which keeps their bits
     send: Send | None = None  # set with `fetch`; without it, no checkpoints are taken
     checkpoint_seconds: float = field(default_factory=lambda: CHECKPOINT_SECONDS)
+    offers_tag: str = ""
     _last: tuple[int, Problem] | None = None
     _work: CommonWork | None = None
 

@@ -107,8 +107,9 @@ class Backlog:
         return Task(self._long.hand_out(task.units), task.losses)
 
     def receive(self, content: bytes) -> None:
-        """Take a checkpoint that a task has sent."""
-        self.checkpoints_received += self._long.receive(content)
+        """Take a checkpoint or an offer that a task has sent."""
+        if not self._board.offers.receive(content):
+            self.checkpoints_received += self._long.receive(content)
 
     def accept(self, task: Task, result: Result) -> None:
         self._settled(task)

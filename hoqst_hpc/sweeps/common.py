@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hoqst_hpc.store.common import CommonFolder
+from hoqst_hpc.sweeps.offers import OfferShelf
 from hoqst_hpc.sweeps.units import CommonUnit, Group, Wait
 
 # Points whose needs never end, as those of a random model do, go on alone after so many rounds.
@@ -23,6 +24,7 @@ class CommonBoard:
 
     def __init__(self, folder: CommonFolder, publish: Callable[[str, bytes | None], None]) -> None:
         self._folder, self.publish = folder, publish
+        self.offers = OfferShelf(folder, publish)
         self._published: dict[str, int] = {}
         self._waiting: list[_Waiting] = []
         self._asked: set[str] = set()

@@ -89,6 +89,7 @@ def run_study(
         logs = log_folder(claim.path)
         starting = _pool_for(profile, workers, logs, plan, units, suspect=retry_failed)
         assignment = Assignment(study.build, resumption.layout, resumption.seed, study.same_noise)
+        assignment.offers_tag = plan.offers_tag
         common = profile.common if isinstance(profile, KeptPool) else CommonFolder(claim.path)
         # The store is touched only once nothing else can be wrong with the input.
         with starting as pool, _runner(pool, assignment) as runner:
@@ -98,6 +99,7 @@ def run_study(
             while len(points):
                 bar = Progress(total, total - len(points), shown=progress)
                 board = CommonBoard(common, runner.publish)
+                board.offers.restore(plan.offers_tag)
                 backlog = Backlog(plan, assignment, opened, points, board)
                 later = _FOR_ANALYSES if study.analyses else _FOR_READING * will_read
                 demand = functools.partial(_demand, plan, units, backlog, runner)

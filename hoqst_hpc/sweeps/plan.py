@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hoqst_hpc.errors import InputError
-from hoqst_hpc.solvers.dispatch import has_common_jobs
+from hoqst_hpc.solvers.dispatch import has_common_jobs, offer_keys
 from hoqst_hpc.solvers.problem.options import unused_option_warnings
 from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.solvers.results.fields import COORDINATE_LABELS
@@ -54,6 +54,7 @@ class Plan:
     seeds: frozenset[int | None]
     warnings: Sequence[str]
     has_common_jobs: bool = False
+    offers_tag: str = ""  # empty unless points can use what others compute; see `offers.py`
 
     def groups(self, points: np.ndarray) -> tuple[int, Iterator[tuple[int, ...]]]:
         """Split `points` into groups that share work; return their number, and them."""
@@ -105,10 +106,14 @@ def make_plan(study: Study, check_seconds: float = _RUN_CHECK_SECONDS) -> Plan:
     axes = checked_axes(study.grid, study.cases)
     prober, outputs = Prober(study, axes), _Outputs(axes)
     memory_bytes, batches, seeds, options = 0, [], set(), []
-    has_jobs = False
+    has_jobs, tag = False, ""
+    offered: set[str] = set()
     for point, problem in prober.problems(check_seconds):
         has_jobs = has_jobs or has_common_jobs(problem)
         try:
+            if not tag:
+                tag = min(offered & (keys := offer_keys(problem)), default="")
+                offered |= keys
             outputs.add(point, problem)
             if members := members_of(problem):
                 memory_bytes = max(memory_bytes, members.rehearse())
@@ -132,7 +137,9 @@ def make_plan(study: Study, check_seconds: float = _RUN_CHECK_SECONDS) -> Plan:
     )
     mean_batches = sum(batches) / len(batches) if batches else 0
     unused = unused_option_warnings(options)
-    return Plan(layout, numbers, memory_bytes, mean_batches, frozenset(seeds), unused, has_jobs)
+    return Plan(
+        layout, numbers, memory_bytes, mean_batches, frozenset(seeds), unused, has_jobs, tag
+    )
 
 
 class _Outputs:

@@ -33,6 +33,7 @@ from hoqst_hpc.clusters.installation import installation, mismatch
 from hoqst_hpc.clusters.ticket import DISMISSED
 from hoqst_hpc.errors import InputError, RunError
 from hoqst_hpc.loading import loading
+from hoqst_hpc.sweeps import offers
 from hoqst_hpc.sweeps.assignment import Assignment
 from hoqst_hpc.sweeps.backlog import Task
 from hoqst_hpc.sweeps.failures import reason
@@ -227,6 +228,14 @@ def _post(run: str, number: int | None, content: Result | bytes) -> None:
         _ask_scheduler("queue_put", name=run, data=to_serialize((number, content)))
 
 
+def _send(run: str, key: str, content: bytes) -> None:
+    if key.startswith(offers.PREFIX):  # workers that began together all have the same ones
+        if _ask_scheduler("get_metadata", keys=[run, key], default=False):
+            return
+        _ask_scheduler("set_metadata", keys=[run, key], value=True)
+    _post(run, None, content)
+
+
 def _published(run: str, key: str) -> bytes | None:
     return _ask_scheduler("get_metadata", keys=[run, f"common {key}"], default=None)
 
@@ -241,7 +250,7 @@ def _assignment(run: str) -> Assignment:
         return dataclasses.replace(
             pickle.loads(content),
             fetch=functools.partial(_published, run),
-            send=lambda key, checkpoint: _post(run, None, checkpoint),
+            send=functools.partial(_send, run),
         )
     except Exception as error:
         raise RunError(

@@ -12,7 +12,14 @@ import numpy as np
 
 from hoqst_hpc.errors import HoqstError
 from hoqst_hpc.loading import imports_as_loading, work_clock
-from hoqst_hpc.solvers.common_work import Arrays, CommonJob, CommonWork, JobsPending, sharing
+from hoqst_hpc.solvers.common_work import (
+    Arrays,
+    CommonJob,
+    CommonWork,
+    JobsPending,
+    exchanging,
+    sharing,
+)
 from hoqst_hpc.solvers.dispatch import sharing_key, solve_together
 from hoqst_hpc.solvers.ensemble.moments import Moments
 from hoqst_hpc.solvers.problem.problem import Problem
@@ -21,6 +28,7 @@ from hoqst_hpc.sweeps.assignment import Assignment, Fetch, unlike_the_others
 from hoqst_hpc.sweeps.checkpointing import checkpointed
 from hoqst_hpc.sweeps.failures import FAILURES, failed, reason
 from hoqst_hpc.sweeps.members import members_of
+from hoqst_hpc.sweeps.offers import OfferExchange
 from hoqst_hpc.sweeps.sharing import user_code_key
 from hoqst_hpc.sweeps.units import Batches, CommonUnit, Group, Part, Result, Unit, Wait
 
@@ -33,11 +41,13 @@ _OVERDUE_SECONDS = 2 * TASK_SECONDS
 def run_units(assignment: Assignment, units: Iterable[Unit]) -> Result:
     start, result, queue = work_clock(), Result(), deque(units)
     deadline, fetch = start + _OVERDUE_SECONDS, assignment.fetch
+    tag, send = assignment.offers_tag, assignment.send
+    exchange = OfferExchange(tag, fetch, send) if tag and fetch and send else None
     while queue:
         unit = queue.popleft()
         if isinstance(unit, Group):
             source = functools.partial(_published, fetch, unit.is_alone or not fetch)
-            with sharing(assignment.common_work, source):
+            with sharing(assignment.common_work, source), exchanging(exchange):
                 _run_group(assignment, unit, result, deadline)
         elif isinstance(unit, CommonUnit):
             result.common[unit.job.key] = _run_job(assignment.common_work, unit.job, fetch)

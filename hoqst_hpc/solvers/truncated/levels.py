@@ -1,5 +1,6 @@
 """The lowest levels of a stage's Hamiltonian at chosen times, shared between solves."""
 
+import contextlib
 import threading
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -8,18 +9,23 @@ import numpy as np
 from scipy import sparse
 
 from hoqst_hpc.digest import digest
+from hoqst_hpc.loading import work_clock
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import DENSE_UP_TO, Eigensolver, level_numbers, lowest_with_residuals
 from hoqst_hpc.numerics.filtered_subspace import spectral_bounds
 from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.solvers.common_work import current_exchange
+from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.solvers.truncated.bases import combined
 
 # Levels closer than this share of the range of energies kept, or of the whole spectrum's width,
 # form a cluster: rounding or an unfinished iteration could mix them.
 _CLUSTER_OF_RANGE, _CLUSTER_OF_WIDTH = 1e-4, 1e-9
+_FORMAT = 1  # part of the keys in a sweep: raise it when `Levels` changes
 _SHARED_BYTES = 2**28
 _SHARED_FROM = 128  # rows; smaller matrices are diagonalised in under a millisecond
 _KEY_DIGITS = 13  # controls that agree to so many digits differ only by the rounding of their times
+_TELLING_SHARES = np.array([0.25, 0.375, 0.5])  # of a stage: times that halving soon asks for
 _HELD = 0.7  # a guess lacks a neighbour's level if it holds less of its amplitude than this
 
 
@@ -60,7 +66,8 @@ class LevelPath:
     """The `count` lowest levels along one stage, each search started from earlier results.
 
     Levels depend on the controls alone. With `share`, they are kept for any later solve in this
-    process that has the same terms, whatever its durations, noise or state.
+    process that has the same terms, whatever its durations, noise or state. In a sweep, the
+    costly ones also go to the other processes.
     """
 
     def __init__(
@@ -73,23 +80,38 @@ class LevelPath:
         self.count = size if eigensolver is None and size <= DENSE_UP_TO else min(count, size)
         is_shared = share and eigensolver is None and size >= _SHARED_FROM
         self.terms = digest(hamiltonian.matrices) if is_shared else None
+        self.exchange = current_exchange() if is_shared and size > DENSE_UP_TO else None
         self.widths = [np.ptp(spectral_bounds(matrix)) for matrix in hamiltonian.matrices]
         self.found: dict[float, Levels] = {}
 
     def at(self, time: float, accuracy: np.ndarray) -> Levels:
         """Return the levels, the first ones with residuals within `accuracy` times the width."""
-        controls = self.hamiltonian.coefficients(time)
-        key = self.terms, self.count, *(f"{value:.{_KEY_DIGITS - 1}e}" for value in controls)
+        key = self.terms, self.count, _rounded(self.hamiltonian.coefficients(time))
         levels = self.found.get(time) or (_shared.get(key) if self.terms else None)
-        if levels is None or (self.iterates and _falls_short(levels.accuracy, accuracy)):
-            levels = self._solved(time, levels, accuracy)
-            if self.terms:
-                _keep(key, levels)
+        is_new = levels is None
+        if levels is None:
+            levels = self._exchanged(digest((_FORMAT, key)), time, accuracy)
+        if self.iterates and _falls_short(levels.accuracy, accuracy):
+            levels, is_new = self._solved(time, levels, accuracy), True
+        if is_new and self.terms:
+            _keep(key, levels)
         self.found[time] = levels
         return levels
 
     def forget_before(self, time: float) -> None:
         self.found = {when: levels for when, levels in self.found.items() if when >= time}
+
+    def _exchanged(self, key: str, time: float, accuracy: np.ndarray) -> Levels:
+        """Take the levels from another point of the sweep, or else find and offer them."""
+        if self.exchange and (taken := self.exchange.take(key)):
+            numbers = self.count, float(taken["width"])
+            return Levels(taken["energies"], taken["vectors"], *numbers, taken["accuracy"])
+        began = work_clock()
+        levels = self._solved(time, None, accuracy)
+        # Those of a diagonal matrix have no residual, and are found faster than they are sent.
+        if self.exchange and (levels.accuracy.any() or not self.iterates):
+            self.exchange.give(key, levels._asdict(), work_clock() - began)
+        return levels
 
     def _guess(self, time: float) -> tuple[np.ndarray | None, bool]:
         """Return vectors near the levels at a time, and whether they surely lack none.
@@ -122,6 +144,21 @@ class LevelPath:
             matrix, self.count, self.eigensolver, guess, accuracy, complete
         )
         return Levels(energies, vectors, self.count, width, residuals[: self.count])
+
+
+def path_keys(problem: Problem) -> set[str]:
+    """Return a key for each stage. Problems with a key in common likely need the same levels."""
+    keys, options = set(), problem.options
+    if problem.model.dimension > DENSE_UP_TO and not (options.trajectories or options.eigensolver):
+        for segment in problem.model.segments:
+            with contextlib.suppress(Exception):  # of a user's function; its solve will report it
+                controls = segment.hamiltonian.coefficients(segment.duration * _TELLING_SHARES)
+                keys.add(digest((segment.hamiltonian.matrices, options.levels, _rounded(controls))))
+    return keys
+
+
+def _rounded(controls: np.ndarray) -> tuple[str, ...]:
+    return tuple(f"{value:.{_KEY_DIGITS - 1}e}" for value in controls.flat)
 
 
 def _falls_short(reached: np.ndarray, wanted: np.ndarray) -> bool:
