@@ -51,7 +51,7 @@ class Factor:
         return out
 
 
-class Plan(NamedTuple):
+class Selection(NamedTuple):
     """The elements of U and of R that R U R† takes, as `_listed` gives them."""
 
     first: np.ndarray
@@ -72,12 +72,12 @@ class Rotation:
     def __init__(self, matrices: np.ndarray, adjoints: np.ndarray, mixing: np.ndarray) -> None:
         self._matrices, self._mixing = (_parts(matrices), _parts(adjoints)), mixing
 
-    def plan(self, halves: np.ndarray, negligible: float) -> Plan:
+    def plan(self, halves: np.ndarray, negligible: float) -> Selection:
         """Choose what turns the Y (m, n, d, d) to within about `negligible`."""
-        return Plan(*map(_listed, _plan(squares(halves), self._mixing, negligible**2)))
+        return Selection(*map(_listed, _plan(squares(halves), self._mixing, negligible**2)))
 
     def __call__(
-        self, halves: np.ndarray, factor: float, plan: Plan
+        self, halves: np.ndarray, factor: float, plan: Selection
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return factor R (Y + Y†) R†, and its `squares`."""
         out, squared = np.empty(halves.shape, complex), np.empty(self._mixing.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from hoqst_hpc.equations.local.dissipator import Dissipator, Sandwich
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import dagger
-from hoqst_hpc.numerics.thinning import Plan, Rotation, squares, that_matter
+from hoqst_hpc.numerics.thinning import Rotation, Selection, squares, that_matter
 from hoqst_hpc.solvers.local.steppers.work import spend
 
 _SINGLE_PRECISION_FROM = 24  # levels; with fewer, converting costs more than it saves
@@ -57,7 +57,7 @@ class InFrame:
         half = adjoint @ self.dissipator.half(inside).astype(kind, copy=False) @ rotation
         return _hermitian_sum(half.reshape(-1, *half.shape[2:]), self.half).reshape(half.shape)
 
-    def _thinly(self, rhos: np.ndarray, plan: Plan) -> np.ndarray:
+    def _thinly(self, rhos: np.ndarray, plan: Selection) -> np.ndarray:
         into, back = self._turns
         inside, squared = into(rhos, 0.5, plan)
         half = self.dissipator.half(inside, that_matter(squared, self.unfelt))
