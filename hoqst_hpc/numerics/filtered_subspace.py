@@ -14,8 +14,8 @@ from hoqst_hpc.numerics.matrices import Matrix
 _MAX_ROUNDS = 400
 _NOISE = 1e-4  # in a guess: it lets in a level from a symmetry sector that the guess lacks
 _PURE_NOISE = 2  # vectors, beside a guess
-_STALLED = 2  # a round that gains less shows a cluster across the end of the block
-_PATIENCE = 2  # rounds, for new noise to sink to the levels
+_RECENT = 2  # rounds, over which the pace is measured
+_PATIENCE = 12  # rounds to come at that pace; they cost about as much as doubling the block does
 _MOST_WIDENED = 8  # times the block
 # Of the spectrum's width: the first and the least room between wanted and damped levels. The best
 # room is the gap to the next level, which the block does not show if it ends in a cluster.
@@ -53,7 +53,7 @@ def filtered_subspace(
     accuracy: float | np.ndarray,
     complete: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return at least `block` Ritz values, their vectors as columns, and their residuals.
+    """Return `block` Ritz values, their vectors as columns, and their residuals.
 
     The first `count` residuals are within `accuracy`; both are relative to Gershgorin's width. A
     guess that is `complete` lacks no wanted level, so it is refined without noise.
@@ -68,16 +68,18 @@ def filtered_subspace(
     def noise(rows: int) -> np.ndarray:
         return (random.random((rows, size), np.float32) - 0.5) * (12 / size) ** 0.5
 
+    def sink(rows: int) -> None:
+        """Damp the upper part of the spectrum in the last vectors, which are noise."""
+        cut = min((matrix.diagonal().real.mean() - top) / width, -_LEAST_DAMPED)
+        pairs.filter_last(rows, top + cut * width, top, _degree_for(_FIRST_GAIN, cut))
+
     # `trusted` Ritz values say where the levels lie. Before the end, a level that the guess lacks
     # must have had time to grow out of the noise: by `growth`, as a logarithm.
     trusted, growth = block, 0.0
     dtype = np.result_type(matrix.dtype, np.float32 if guess is None else guess)
     if guess is None:
         pairs = RitzBlock(matrix, noise(block).astype(dtype))
-        # The Ritz values of noise would all be near the mean energy.
-        cut = min((matrix.diagonal().real.mean() - top) / width, -_LEAST_DAMPED)
-        pairs.assume(np.full(block, top + cut * width))
-        pairs.filter(top + cut * width, top, np.full(block, _degree_for(_FIRST_GAIN, cut)))
+        sink(block)
     elif complete and guess.shape[1] >= block:
         pairs = RitzBlock(matrix, guess.T[:block].astype(dtype, copy=False))
     else:
@@ -85,21 +87,24 @@ def filtered_subspace(
         trusted, growth = min(guess.shape[1], block - _PURE_NOISE), np.log(size) / 2 + 1
         pairs.vectors[:trusted] *= _NOISE
         pairs.vectors[:trusted] += guess.T[:trusted]
+        sink(block - trusted)
 
-    clearance, promised, before, waiting = _CLEARANCE, 0.0, np.inf, _PATIENCE
+    clearance, promised = _CLEARANCE, 0.0
+    excesses: list[float] = []  # ln of the worst residual over its bound, since the last widening
     for _ in range(_MAX_ROUNDS):
         pairs.diagonalise()
         if growth <= 0 and (pairs.residual_norms[:count] / width <= bounds).all():
             pairs.orthonormalise()
-        residuals = pairs.residual_norms / width
-        excess = (residuals[:count] / bounds).max()
-        if growth <= 0 and excess <= 1:
-            return pairs.values, pairs.vectors.T, residuals
-        if promised and excess > 1:
-            is_kept = np.log(before / excess) > _KEPT_PROMISE * promised
+        residuals, total = pairs.residual_norms / width, len(pairs.vectors)
+        excesses.append(excess := np.log(max((residuals[:count] / bounds).max(), 1)))
+        if growth <= 0 and not excess:
+            vectors = pairs.vectors if total == block else pairs.vectors[:block].copy()
+            return pairs.values[:block], vectors.T, residuals[:block]
+        if promised and excess:
+            is_kept = excesses[-2] - excess > _KEPT_PROMISE * promised
             clearance = 4 * clearance if is_kept else max(clearance / 4, _LEAST_CLEARANCE)
         # In units of the width and counted from the top, the filter damps [cut, 0].
-        levels, total = (pairs.values - top) / width, len(residuals)
+        levels = (pairs.values - top) / width
         highest = levels[max(trusted, count) - 1]
         cut = min(max(highest, levels[count - 1] + clearance), -_LEAST_DAMPED)
         degrees = _degrees(levels, cut, residuals, bounds, growth)
@@ -107,14 +112,22 @@ def filtered_subspace(
         gain = np.log(np.cosh(degrees.max() * _rates(levels[count - 1], cut)))
         growth = growth - gain if gain else 0.0  # or else even the noise has converged
         promised, trusted = gain if highest < cut else 0.0, total
-        is_stalled = waiting <= 0 and excess > max(1, before / _STALLED)
-        before, waiting = max(excess, 1), waiting - 1
-        if is_stalled and total < min(size // 2, _MOST_WIDENED * block):
-            pairs.append(noise(total // 2))
-            promised, waiting, trusted = 0.0, _PATIENCE, len(pairs.vectors)
+        more = min(2 * total, size // 2, _MOST_WIDENED * block) - total
+        if more > 0 and _is_stalled(excesses):
+            pairs.append(noise(more))
+            sink(more)
+            excesses, promised, trusted = [], 0.0, total + more
     raise SolverError(
         f"the {count} lowest levels did not converge. Change `levels`, or pass an `eigensolver`."
     )
+
+
+def _is_stalled(excesses: list[float]) -> bool:
+    """Tell whether the last rounds' pace is so slow that the block must end within a cluster."""
+    if len(excesses) <= _RECENT:
+        return False
+    pace = (excesses[-1 - _RECENT] - excesses[-1]) / _RECENT
+    return excesses[-1] > max(0, _PATIENCE * pace)
 
 
 def _rates(levels: np.ndarray | float, cut: float) -> np.ndarray:

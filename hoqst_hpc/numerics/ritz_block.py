@@ -39,21 +39,25 @@ class RitzBlock:
         self.vectors = np.concatenate([self.vectors, vectors], out=aligned_empty(shape, dtype))
         self._residuals = aligned_empty(shape, dtype)
 
-    def assume(self, values: np.ndarray) -> None:
-        """Give the vectors these values."""
-        vectors, residuals = self.vectors.view(float), self._residuals.view(float)
-        self.values, self.residual_norms = values, self._form.residuals(vectors, values, residuals)
+    def _assume(self, values: np.ndarray) -> None:
+        self.values = values
+        self.residual_norms = self._form.residuals(*self._with(values))
+
+    def _with(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the last vectors, these values for them, and their residuals, all as reals."""
+        last = slice(len(self.vectors) - len(values), None)
+        return self.vectors[last].view(float), values, self._residuals[last].view(float)
 
     def diagonalise(self) -> None:
         """Take the Ritz pairs in the span of the vectors. They may be less than orthonormal."""
         whitening, norms = self._whitening()
-        self.assume(np.zeros(len(whitening)))
+        self._assume(np.zeros(len(whitening)))
         projected = self.vectors.conj() @ self._residuals.T
         values, turn = np.linalg.eigh(dagger(whitening) @ projected @ whitening)
         turn = whitening @ turn
         np.matmul(turn.T, self.vectors, out=self._residuals)
         self.vectors, self._residuals = self._residuals, self.vectors
-        self.assume(values)
+        self._assume(values)
         is_clean = np.linalg.norm(norms[:, None] * turn, axis=0) < _CLEAN
         self._clean = int(np.logical_and.accumulate(is_clean).sum())
 
@@ -63,8 +67,7 @@ class RitzBlock:
         gram[skew] = self.vectors[skew] @ dagger(self.vectors)
         repair = np.linalg.inv(np.linalg.cholesky(gram))[skew]  # it reads only the lower half
         self.vectors[skew] = np.matmul(repair, self.vectors, out=self._residuals[skew])
-        vectors, residuals = self.vectors[skew].view(float), self._residuals[skew].view(float)
-        self.residual_norms[skew] = self._form.residuals(vectors, self.values[skew], residuals)
+        self.residual_norms[skew] = self._form.residuals(*self._with(self.values[skew]))
 
     def filter(self, low: float, high: float, degrees: np.ndarray) -> None:
         """Multiply each vector by the Chebyshev polynomial of its degree for [low, high].
@@ -72,12 +75,20 @@ class RitzBlock:
         T(H) v = T(E) v + z, where z obeys Chebyshev's recurrence with the residual as a source.
         Only z is computed. It is as small as the residual, so single precision limits no accuracy.
         """
+        self._filter(self.values, low, high, degrees)
+
+    def filter_last(self, count: int, low: float, high: float, degree: int) -> None:
+        """Do the same to the last vectors, which need not have values."""
+        self._form.residuals(*self._with(values := np.full(count, low)))
+        self._filter(values, low, high, np.full(count, degree))
+
+    def _filter(self, values: np.ndarray, low: float, high: float, degrees: np.ndarray) -> None:
         factor, offset = -4 / (high - low), 2 * (high + low) / (high - low)
-        places = (factor * self.values + offset) / 2
+        places = (factor * values + offset) / 2
         heights = np.polynomial.chebyshev.chebvander(places, degrees.max()).copy()
         heights[:, 0] /= 2
-        rows = self.vectors.view(float), self._residuals.view(float)
-        self._form.filter(*rows, factor, offset, heights, degrees)
+        vectors, _, residuals = self._with(values)
+        self._form.filter(vectors, residuals, factor, offset, heights, degrees)
 
     def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a matrix that makes the vectors orthonormal, and their norms."""
