@@ -51,7 +51,7 @@ class Factor:
         return out
 
 
-class Selection(NamedTuple):
+class KeptTerms(NamedTuple):
     """The elements of U and of R that R U R† takes, as `_listed` gives them."""
 
     first: np.ndarray
@@ -72,16 +72,16 @@ class Rotation:
     def __init__(self, matrices: np.ndarray, adjoints: np.ndarray, mixing: np.ndarray) -> None:
         self._matrices, self._mixing = (_parts(matrices), _parts(adjoints)), mixing
 
-    def plan(self, halves: np.ndarray, negligible: float) -> Selection:
+    def plan(self, halves: np.ndarray, negligible: float) -> KeptTerms:
         """Choose what turns the Y (m, n, d, d) to within about `negligible`."""
-        return Selection(*map(_listed, _plan(squares(halves), self._mixing, negligible**2)))
+        return KeptTerms(*map(_listed, _plan(squares(halves), self._mixing, negligible**2)))
 
     def __call__(
-        self, halves: np.ndarray, factor: float, plan: Selection
+        self, halves: np.ndarray, factor: float, kept: KeptTerms
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return factor R (Y + Y†) R†, and its `squares`."""
         out, squared = np.empty(halves.shape, complex), np.empty(self._mixing.shape)
-        _rotate(*self._matrices, _parts(halves), factor, *plan, _parts(out), squared)
+        _rotate(*self._matrices, _parts(halves), factor, *kept, _parts(out), squared)
         return out, squared
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from hoqst_hpc.equations.local.dissipator import Dissipator, Sandwich
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import dagger
-from hoqst_hpc.numerics.thinning import Rotation, Selection, squares, that_matter
+from hoqst_hpc.numerics.thinning import KeptTerms, Rotation, squares, that_matter
 from hoqst_hpc.solvers.local.steppers.work import spend
 
 _SINGLE_PRECISION_FROM = 24  # levels; with fewer, converting costs more than it saves
@@ -47,9 +47,9 @@ class InFrame:
 
     def __call__(self, rhos: np.ndarray) -> np.ndarray:
         cost = self.cost + (len(rhos) - 1) * self._per_matrix
-        if self.negligible and (plan := self._turns[0].plan(rhos, self.unfelt * 2)).is_thin:
+        if self.negligible and (kept := self._turns[0].plan(rhos, self.unfelt * 2)).is_thin:
             spend(_THIN_COST * cost)
-            return self._thinly(rhos, plan)
+            return self._thinly(rhos, kept)
         spend(cost)
         kind = np.complex64 if self.small and np.linalg.norm(rhos) < self.small else np.complex128
         rotation, adjoint = self._in_type(kind)
@@ -57,9 +57,9 @@ class InFrame:
         half = adjoint @ self.dissipator.half(inside).astype(kind, copy=False) @ rotation
         return _hermitian_sum(half.reshape(-1, *half.shape[2:]), self.half).reshape(half.shape)
 
-    def _thinly(self, rhos: np.ndarray, plan: Selection) -> np.ndarray:
+    def _thinly(self, rhos: np.ndarray, kept: KeptTerms) -> np.ndarray:
         into, back = self._turns
-        inside, squared = into(rhos, 0.5, plan)
+        inside, squared = into(rhos, 0.5, kept)
         half = self.dissipator.half(inside, that_matter(squared, self.unfelt))
         slopes, squared = back(half, self.half, back.plan(half, self.negligible / self.half))
         # The smallest flows of population, which were left out, must not change the trace.
