@@ -4,6 +4,7 @@ Usage: python scripts/benchmarks/chain.py [--quick] [--schedule FILE] [--peers F
 
 Needs the extra `bench`. Both programs run on one thread, and the times are CPU times.
 A random instance stands beside the chain, and with `--schedule` so does a vendor's table.
+`--only tables` sets such tables against the built-in schedule, and needs no QuTiP.
 
 QuTiP's secular cut-off is relative to the smallest gap, so its equation departs from ours once the
 two ground states are degenerate, late in the anneal. Its error is therefore measured half way,
@@ -213,6 +214,28 @@ def print_comparison(arguments: argparse.Namespace, series: dict[str, dict[int, 
     print(f"\nN = 4: 5 µs takes {long}, {long.seconds / short.seconds:.2f} times 100 ns.")
 
 
+def print_tables(tables: list[Path]) -> None:
+    """Each cell is the best of five. They take turns, so that all feel a busy machine alike."""
+
+    def seconds(instance: Instance, samples: int | None) -> float:
+        schedule, began = instance.schedule(), time.process_time()
+        hq.solve(instance.model(schedule), "ame", samples=samples)
+        return time.process_time() - began
+
+    columns = [(qubits, samples) for samples in (None, 1001) for qubits in (3, 4)]
+    cells = [[(chain(n, table), samples) for n, samples in columns] for table in (None, *tables)]
+    best = np.min([[[seconds(*cell) for cell in row] for row in cells] for _ in range(5)], axis=0)
+    headings = (
+        f"N = {n}" + (f", {samples:,} outputs" if samples else "") for n, samples in columns
+    )
+    print("\n| schedule | " + " | ".join(headings) + " |\n" + "|---" * 5 + "|")
+    for name, row in zip(["built-in", *(table.name for table in tables)], best, strict=True):
+        timings = (
+            f"{own:.3f} s ({own / plain:.1f}×)" for own, plain in zip(row, best[0], strict=True)
+        )
+        print(f"| {name} | " + " | ".join(timings) + " |", flush=True)
+
+
 def table_file(name: str) -> Path:
     try:
         hq.read_schedule(name)
@@ -225,7 +248,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("--quick", action="store_true", help="small chains, and at most a minute a QuTiP solve")
-    add("--only", choices=["large", "comparison"], help="print one table, and draw no figure")
+    add(
+        "--only",
+        choices=["large", "comparison", "tables"],
+        help="print one table, and draw no figure",
+    )
     add(
         "--schedule", type=table_file, nargs="+", default=[], metavar="FILE", help="vendors' tables"
     )
@@ -241,9 +268,11 @@ def main() -> None:
         return search()
     series: dict[str, dict[int, float]] = defaultdict(dict)
     # These come first, because a new process starts with its parent's peak of memory.
-    if arguments.only != "comparison":
+    if arguments.only in (None, "large"):
         print_large(arguments.quick, series)
-    if arguments.only != "large":
+    if arguments.only == "tables" or (arguments.schedule and not arguments.only):
+        print_tables(arguments.schedule)
+    if arguments.only in (None, "comparison"):
         print_comparison(arguments, series)
     return None if arguments.only else draw(series, arguments.figure)
 
