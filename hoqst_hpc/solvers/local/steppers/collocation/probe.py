@@ -54,8 +54,9 @@ def probe(
         basis = basis @ _tilt(frame, residual, stand_in)
     assert snapshot.dissipator and moved.dissipator
     states = np.concatenate([solved.slow, solved.free * frame.factors])
-    before = InFrame(snapshot.dissipator, solved.exact.rotation, table.half, 0)(states)
-    change = InFrame(moved.dissipator, dagger(moved.vectors) @ basis, table.half, 0)(states)
+    settings = table.half, 0.0, frame.negligible
+    before = InFrame(snapshot.dissipator, solved.exact.rotation, *settings)(states)
+    change = InFrame(moved.dissipator, dagger(moved.vectors) @ basis, *settings)(states)
     change -= before
     if frame.shifts is None:
         slopes = before[:count] + before[count:]
