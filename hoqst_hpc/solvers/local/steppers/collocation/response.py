@@ -25,6 +25,7 @@ from hoqst_hpc.solvers.local.steppers.work import spend
 _BENT, _LOST = 0.2, 1e-5
 _MOST_PHASES = 4e6  # on the panels, for all levels
 PEAK = 2  # of a residual, over its root mean square
+_ROUGHEST = 0.01  # the error of an empty level's column of Q, which must not grow without bound
 _STRONGEST = 0.5  # the sum of the amplitudes by which one level is mixed with the others
 
 
@@ -97,7 +98,7 @@ class Response:
         values = GAUSS.order * (count + frame.coefficients.rows)
         if not values * size < _MOST_PHASES:
             raise StepTooLongError
-        spend(values * (40 * size + len(self.pairs) * (15 + size)))
+        spend(values * (40 * size + len(self.pairs) * (15 + size)))  # nanoseconds
         panels, residual = frame.coefficients.residual_on(2 / count, points)
         mixing, wobbles, kicks, wobble = propagate(
             frame.energies,
@@ -107,7 +108,7 @@ class Response:
             panels.lagrange,
             panels.edges,
             panels.edges.searchsorted(points),
-            self._accuracy / (self.weights[0, 0] * self._reach),
+            np.minimum(self._accuracy / (self.weights[0, 0] * self._reach), _ROUGHEST),
         )
         if not len(mixing):
             raise StepTooLongError

@@ -120,7 +120,7 @@ class Collocation(LinearOdeSolver):
                 step = Step(*arguments, hasty=True)
         except StepTooLongError:
             return None
-        return step if np.isfinite(step.error) else None
+        return step if np.isfinite(step.error + step.interior_error) else None
 
     def _best_factor(self, step: Step) -> float:
         """The polynomials' error falls steeply with the length, and the neglected terms slowly."""
