@@ -160,4 +160,4 @@ class RateSolution:
                     made[key] = constant_matrices(rows[0], durations.sum(), noise)
             made |= zip(moving, moving_matrices(moving.values(), noise), strict=True)
         for step, key in keys.items():
-            step.known[size] = remembered(key, functools.partial(made.get, key))
+            step.known[size] = remembered(key, functools.partial(made.__getitem__, key))

@@ -67,7 +67,7 @@ def moving_matrices(steps: Iterable[MovingStep], noise: NoiseRates) -> Iterator[
             yield from _side_by_side(levels, noise)
 
 
-def _kind(step: MovingStep) -> object:
+def _kind(step: MovingStep) -> tuple[int, object]:
     """Return the number of levels, and which arrays are complex."""
     types = {(row.sketch.dtype, row.terms.dtype, row.diagonals.dtype) for row in step.rows}
     return len(step.rows[0].energies), types
