@@ -62,9 +62,12 @@ class BitFlips:
         degrees: np.ndarray,
     ) -> None:
         masks, constants, weights = self.terms
+        # The diagonal may nearly cancel the offset, so they are added before they are rounded.
+        offsets = np.split(offset * (masks == 0), [len(constants)])
         single = aligned_empty(weights.shape, np.dtype("f4"))
-        single[:] = factor * weights
-        terms = masks, (factor * constants).astype("f4"), single
+        single[:] = factor * weights + offsets[1][:, None]
+        terms = masks, (factor * constants + offsets[0]).astype("f4"), single
+        offset = offset if masks.all() else 0.0
         work = aligned_empty((3, vectors.shape[1] + _STAGGER), single.dtype)
         _filter(terms, vectors, residuals, factor, offset, heights, degrees, work)
 

@@ -20,10 +20,8 @@ _MOST_WIDENED = 8  # times the block
 # Of the spectrum's width: the first and the least room between wanted and damped levels. The best
 # room is the gap to the next level, which the block does not show if it ends in a cluster.
 _CLEARANCE, _LEAST_CLEARANCE = 1e-3, 1e-5
-_KEPT_PROMISE = (
-    0.6  # of the logarithm of its gain: a filter that achieves so much had room to spare
-)
-_LEAST_DAMPED = 0.05  # of the width
+_KEPT_PROMISE = 0.6  # of ln of its gain: a filter that achieves so much had room to spare
+_LEAST_DAMPED = 1e-9  # of the width
 _SINGLE = 1e-7  # the rounding of single precision: no round reduces an error by more
 _MAX_SWELL = 1e7  # of a low level in another's correction: more would drown that in rounding
 # ln of the filter at Gershgorin's bound: on pure noise, and at most, for single precision's range.
@@ -106,7 +104,8 @@ def filtered_subspace(
         # In units of the width and counted from the top, the filter damps [cut, 0].
         levels = (pairs.values - top) / width
         highest = levels[max(trusted, count) - 1]
-        cut = min(max(highest, levels[count - 1] + clearance), -_LEAST_DAMPED)
+        cut = max(highest, levels[count - 1] + clearance)
+        cut = min(cut, levels[count - 1] / 2, -_LEAST_DAMPED)
         degrees = _degrees(levels, cut, residuals, bounds, growth)
         pairs.filter(top + cut * width, top, degrees)
         gain = np.log(np.cosh(degrees.max() * _rates(levels[count - 1], cut)))

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from scipy import sparse
 
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import Matrix
@@ -57,9 +58,10 @@ class SparseRows:
 
         From z_0 = 0, z_(k+1) = (factor · M + offset) z_k − z_(k−1) + factor · h_k r.
         """
+        matrix = factor * self.matrix + offset * sparse.eye_array(vectors.shape[1], format="csr")
         # Unsigned indices spare the kernel a test for negative ones.
-        rows = self.matrix.indptr.astype(np.uint64), self.matrix.indices.astype(np.uint32)
-        entries = (factor * self.matrix.data).astype("f4")
+        rows = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32)
+        entries = matrix.data.astype("f4")
         chosen = np.flatnonzero(degrees)
         for part in (chosen[first : first + _LANES] for first in range(0, len(chosen), _LANES)):
             source, now, before = work = aligned_empty((3, vectors.shape[1], _LANES), entries.dtype)
@@ -68,7 +70,7 @@ class SparseRows:
             weight = np.zeros(_LANES, "f4")
             for step in range(degrees[part].max()):
                 weight[: len(part)] = factor * heights[part, step]
-                _recur(*rows, entries, offset, source, weight, now, before)
+                _recur(*rows, entries, source, weight, now, before)
                 now, before = before, now
                 for lane in np.flatnonzero(degrees[part] == step + 1):
                     vectors[part[lane]] *= heights[part[lane], step + 1]
@@ -80,27 +82,26 @@ def _recur(
     starts: np.ndarray,
     columns: np.ndarray,
     entries: np.ndarray,
-    offset: float,
     source: np.ndarray,
     weight: np.ndarray,
     now: np.ndarray,
     before: np.ndarray,
 ) -> None:
-    """Replace `before` by (M + offset) now − before + source · weight."""
+    """Replace `before` by M · now − before + source · weight."""
     for row in range(len(now)):
         first, end = np.int64(starts[row]), np.int64(starts[row + 1])
-        _recur_row(row, first, end, offset, columns, entries, source, weight, now, before)
+        _recur_row(row, first, end, columns, entries, source, weight, now, before)
 
 
 @intrinsic
-def _recur_row(typing, row, first, end, offset, columns, entries, source, weight, now, before):
+def _recur_row(typing, row, first, end, columns, entries, source, weight, now, before):
     vector, fused = ir.VectorType(ir.FloatType(), _LANES), ("contract",)
 
     def generate(context: Any, code: Any, signature: Any, values: Any) -> Any:
-        row, first, end, offset = values[:4]
+        row, first, end = values[:3]
         columns, entries, source, weight, now, before = (
             context.make_array(kind)(context, code, value)
-            for kind, value in zip(signature.args[4:], values[4:], strict=True)
+            for kind, value in zip(signature.args[3:], values[3:], strict=True)
         )
 
         def place(array: Any, row: Any) -> Any:
@@ -119,7 +120,6 @@ def _recur_row(typing, row, first, end, offset, columns, entries, source, weight
 
         driven = code.fmul(load(source, row), load(weight, row.type(0)), flags=fused)
         total = cgutils.alloca_once_value(code, code.fsub(driven, load(before, row), flags=fused))
-        add(offset, row)
         with cgutils.for_range(code, end, first) as loop:
             other = code.zext(code.load(code.gep(columns.data, [loop.index])), row.type)
             add(code.load(code.gep(entries.data, [loop.index])), other)
@@ -127,4 +127,4 @@ def _recur_row(typing, row, first, end, offset, columns, entries, source, weight
         return context.get_dummy_value()
 
     arrays = columns, entries, source, weight, now, before
-    return types.void(row, first, end, types.float32, *arrays), generate
+    return types.void(row, first, end, *arrays), generate

@@ -33,8 +33,8 @@ MATRICES = {
     "exchange": lambda: on_ring("X{i}*X{j} + Y{i}*Y{j} + Z{i}*Z{j}"),
     "complex": lambda: on_ring("X{i} + 0.1*{i}*Y{i} + Z{i}*Z{j}"),
     "far from zero": lambda: on_ring("X{i} + Z{i}*Z{j}") + 1e4 * sparse.eye_array(512),
-    "one level far below": lambda: (
-        1e-3 * on_ring("X{i}") - sparse.diags_array(1e2 * (np.arange(512) == 5))
+    "three levels far below": lambda: (
+        on_ring("X{i} + 0.1*{i}*Z{i}") - sparse.diags_array(1e4 * (np.arange(512) < 3))
     ),
     "no qubits": lambda: scattered(float),
     "no qubits, complex": lambda: scattered(complex),
