@@ -35,12 +35,12 @@ def test_long_vectors_give_the_plain_products(kind):
 
 @pytest.mark.parametrize("kind", [float, complex])
 def test_a_basis_grows_by_the_leading_singular_vectors_of_what_it_misses(kind):
-    basis, first, second = (orthonormal(2500, 4, kind, seed) for seed in range(3))
+    basis, first, second = (orthonormal(5000, 4, kind, seed) for seed in range(3))
     roots = np.geomspace(1, 1e-7, 8)
     grown = extended(basis, [(first, roots[::2]), (second, roots[1::2])], 20, 2e-12)
     columns = np.hstack([first * roots[::2], second * roots[1::2]])
     leading = np.linalg.svd(columns - basis @ (basis.conj().T @ columns), False)[0][:, :6]
-    assert grown.shape == (2500, 10)
+    assert grown.shape == (5000, 10)
     np.testing.assert_array_equal(grown[:, :4], basis)
     np.testing.assert_allclose(grown.conj().T @ grown, np.eye(10), atol=1e-14)
     np.testing.assert_allclose(np.linalg.norm(grown.conj().T @ leading, axis=0), 1, atol=1e-6)

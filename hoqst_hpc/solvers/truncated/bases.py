@@ -14,7 +14,7 @@ from hoqst_hpc.numerics.matrices import dagger
 _DISTINCT = 0.98  # squared singular values whose ratio is above this are kept or left out together
 _GRAM_NOISE = 1e-13  # of the largest squared singular value
 _ROUNDING = 1e-20  # a squared singular value below this could be the noise of a projection
-_PIECE = 1024  # entries of a vector
+_PIECE = 4096  # entries of a vector
 
 Weighted = tuple[np.ndarray, np.ndarray]  # columns, and the roots of their weights
 

@@ -27,9 +27,9 @@ class _Masks:
         self.parts = list(map(slice, starts, [*starts[1:], None]))
         self.members = np.array(masks)[:, self.order[starts]]
 
-    def grams(self, basis: np.ndarray) -> np.ndarray:
+    def grams(self, basis: np.ndarray, work: np.ndarray) -> np.ndarray:
         """Return the Gram matrix of the rows in each set, for the work of one over all rows."""
-        rows = basis.T.take(self.order, axis=1)
+        rows = basis.T.take(self.order, axis=1, out=work, mode="clip")  # "raise" would buffer
         totals = np.zeros((len(self.members), len(rows), len(rows)), rows.dtype)
         for part, members in zip(self.parts, self.members.T, strict=True):
             gram = rows[:, part].conj() @ rows[:, part].T
@@ -54,6 +54,7 @@ class Projector:
             masks = _Masks([self._two_valued[key].mask for key in group])
             self._masks |= {key: (masks, number) for number, key in enumerate(group)}
         self._forms: dict[tuple[int, bool], Form] = {}
+        self._memory = np.empty(0, np.uint8)
 
     def onto(self, basis: np.ndarray) -> Callable[[Matrix], np.ndarray]:
         """Return the map from M to B† M B, for orthonormal columns B."""
@@ -64,7 +65,7 @@ class Projector:
                 return dagger(basis) @ self._times(matrix, basis)
             masks, number = self._masks[id(matrix)]
             if masks not in grams:
-                grams[masks] = masks.grams(basis)
+                grams[masks] = masks.grams(basis, self._work(basis.T))
             return form.base * np.eye(basis.shape[1]) + form.step * grams[masks][number]
 
         return project
@@ -92,6 +93,12 @@ class Projector:
 
         return of
 
+    def _work(self, like: np.ndarray) -> np.ndarray:
+        """Return an array that lasts until the next call. Fresh memory costs more than its use."""
+        if self._memory.size < like.nbytes:
+            self._memory = np.empty(like.nbytes, np.uint8)
+        return self._memory[: like.nbytes].view(like.dtype).reshape(like.shape)
+
     def _times(self, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
         if id(matrix) not in self._long:
             return matrix @ columns
@@ -101,6 +108,6 @@ class Projector:
                 from hoqst_hpc.numerics.ritz_block import fastest_form
 
             self._forms[key] = fastest_form(matrix, np.iscomplexobj(rows))
-        images = np.empty_like(rows)
+        images = self._work(rows)
         self._forms[key].residuals(rows.view(float), np.zeros(len(rows)), images.view(float))
         return images.T
