@@ -4,6 +4,7 @@ An element is left out of all matrices of a stack or of none, so a smooth functi
 What is left out is measured by its norm over the whole stack.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from hoqst_hpc.numerics.compiled import kernel, subroutine
 from hoqst_hpc.numerics.lanes import LANES, filled, load, store, times_i
 from hoqst_hpc.numerics.matrices import times
 
-THIN_FROM, _FACTORS_FROM = 20, 40  # rows; with fewer, finding the small elements saves nothing
+THIN_FROM = 20  # rows; with fewer, finding the small elements saves nothing
+_WEIGHED_FROM = 40  # the same for a single product, which must look at both of its factors
 _DENSE_ABOVE = 0.4  # of the elements: with more of them, BLAS is faster
 _RUN = 4 * LANES  # doubles of a row that are summed at once, in eight registers
 
@@ -34,21 +36,33 @@ class Factor:
 
     def __init__(self, matrices: np.ndarray) -> None:
         self._matrices = matrices
-        self._squared = squares(matrices) if matrices.shape[-1] >= _FACTORS_FROM else None
 
     def times(self, right: np.ndarray, negligible: float = 0.0) -> np.ndarray:
         """Return the product with `right` (..., n, d, k), to within about `negligible`."""
-        left, squared = self._matrices, self._squared
-        if squared is None or right.dtype != complex or 2 * right.shape[-1] < _RUN:
-            return times(left, right)
-        if negligible:
-            squared = squared * (squares(right).sum(axis=1) / len(left))
-        kept = that_matter(squared, negligible)
-        if np.count_nonzero(kept) > _DENSE_ABOVE * kept.size * left.itemsize / right.itemsize:
+        left, lists = self._matrices, None
+        if left.shape[-1] >= THIN_FROM and right.dtype == complex and 2 * right.shape[-1] >= _RUN:
+            if not negligible:
+                lists = self._nonzero
+            elif left.shape[-1] >= _WEIGHED_FROM:
+                carried = self._squared * (squares(right).sum(axis=1) / len(left))
+                lists = self._if_few(that_matter(carried, negligible))
+        if lists is None:
             return times(left, right)
         out = np.empty(right.shape, complex)
-        _product(_parts(left), _parts(right), _listed(kept), _parts(out))
+        _product(_parts(left), _parts(right), lists, _parts(out))
         return out
+
+    @functools.cached_property
+    def _squared(self) -> np.ndarray:
+        return squares(self._matrices)
+
+    @functools.cached_property
+    def _nonzero(self) -> np.ndarray | None:
+        return self._if_few(self._squared != 0)
+
+    def _if_few(self, kept: np.ndarray) -> np.ndarray | None:
+        share = _DENSE_ABOVE if self._matrices.dtype == complex else _DENSE_ABOVE / 2
+        return _listed(kept) if np.count_nonzero(kept) < share * kept.size else None
 
 
 class KeptTerms(NamedTuple):

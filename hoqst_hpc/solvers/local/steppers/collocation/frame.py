@@ -128,6 +128,8 @@ class Frame:
         """
         fast = (self.kinds == FAST) & (self.standstill.highest > UNRESOLVED)
         whole = self._in_eigenbasis
+        if not fast.any():
+            return self._in_rising_order(whole), np.zeros_like(whole)
         far = Factor(dagger(np.where(fast, 0, whole))).times(whole, negligible)
         far = np.where(fast, 0.5 * (far - dagger(far)), 0)
         once = Factor(whole).times(far, negligible)

@@ -1,5 +1,6 @@
 """The two iterations inside a step. Where one does not settle, the step is too long."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -42,7 +43,7 @@ def fixed_point(
     before = np.inf
     for _ in range(MAX_ITERATIONS):
         change = feedback(change)
-        size = float(np.linalg.norm(change))
+        size = math.sqrt(np.vdot(change, change).real)
         if not size < SLOW_CONTRACTION * before:
             return solution + _gmres(feedback, change, size, tolerance)
         solution += change
