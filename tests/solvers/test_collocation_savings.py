@@ -153,6 +153,18 @@ def test_a_large_lamb_shift_needs_no_short_steps():
     assert np.abs(step.end[0] - exact(model, "ame")).max() < step.error < 1e-5
 
 
+@pytest.mark.parametrize(("bias", "is_taken"), [("0.5 + 0.1*s", True), ("s - 0.3", False)])
+def test_the_frame_takes_a_lamb_shift_that_couples_levels_unless_they_cross(bias, is_taken):
+    hamiltonian = f"({bias})*Z0 + 0.2*X0"
+    noise = hq.Noise([np.diag([3.0, 1.0])], hq.Ohmic(1e-3, 160, 2))
+    model = hq.Model(hamiltonian, "+", 1.5, noise, energy_unit="rad/ns")
+    step = one_step(model, "ame")
+    assert np.abs(step.frame.shifts).max() > 1
+    assert step.frame.dissipator.has_diagonal_loss == is_taken
+    assert np.abs(step.end[0] - exact(model, "ame")).max() < step.error + 1e-9
+    assert step.error < ALLOWED or not is_taken
+
+
 def test_the_estimate_covers_a_rough_crossing_of_empty_levels():
     crossing, joined = np.zeros((2, 12, 12))
     crossing[10, 10], crossing[11, 11] = 1, -1

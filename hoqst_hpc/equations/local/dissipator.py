@@ -72,6 +72,10 @@ class Dissipator:
     def is_secular(self) -> bool:
         return all(gain.is_secular for gain in self.gains)
 
+    @property
+    def has_diagonal_loss(self) -> bool:
+        return self._diagonal_loss is not None
+
     @functools.cached_property
     def _diagonal_loss(self) -> np.ndarray | None:
         diagonal = np.einsum("naa->na", self.loss)

@@ -144,18 +144,19 @@ def _list_pairs(
     for group in groups:
         low = starts[group]
         for p in range(low, starts[group + 1]):
-            row = sums[: p + 1 - low]
-            row.fill(0)
+            own = p - low
+            for q in range(own + 1):
+                sums[q] = 0
             for k in range(len(conjugates)):
                 factor = amplitudes[p, k]
-                conjugates[k, p - low] = np.conj(factor)
-                for q in range(len(row)):
-                    row[q] += factor * conjugates[k, q]
-            row[p - low] *= 0.5
+                conjugates[k, own] = np.conj(factor)
+                for q in range(own + 1):
+                    sums[q] += factor * conjugates[k, q]
+            sums[own] *= 0.5
             to, of = (time[p] * size + target[p]) * size, (time[p] * size + source[p]) * size
-            for q in range(len(row)):
+            for q in range(own + 1):
                 targets[count], sources[count] = to + target[low + q], of + source[low + q]
-                weights[count] = row[q]
+                weights[count] = sums[q]
                 count += 1
 
 

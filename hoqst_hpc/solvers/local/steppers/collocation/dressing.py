@@ -45,7 +45,8 @@ class Dresser:
     ) -> None:
         self.frequencies, self.kinds, self.rule = frequencies, kinds, rule
         self.negligible = negligible
-        self.elements = ElementSolver(1j * frequencies, kinds, rule, negligible)
+        self._solver = functools.partial(ElementSolver, 1j * frequencies, kinds, rule, negligible)
+        self.elements = self._solver()
 
     def __call__(
         self, coupling: np.ndarray, accuracy: float, weights: np.ndarray | None
@@ -77,7 +78,9 @@ class Dresser:
     def _together(
         self, coupled: _Map, sources: np.ndarray, columns: np.ndarray, accuracy: float
     ) -> np.ndarray:
-        solve = functools.partial(self.elements.solve, hermitian=False, columns=columns)
+        # Among all elements, those of a few columns would each take a block of their own.
+        solver = self.elements if 2 * len(columns) > len(self.kinds) else self._solver()
+        solve = functools.partial(solver.solve, hermitian=False, columns=columns)
         return fixed_point(lambda guess: solve(coupled(guess)), solve(sources), accuracy)
 
     def _apart(

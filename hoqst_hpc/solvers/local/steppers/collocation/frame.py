@@ -28,7 +28,9 @@ from hoqst_hpc.solvers.local.steppers.collocation.stationary import standstill
 _WEAK_COUPLING = 0.5  # radians per half step: the dressing's iteration converges below it
 _SMALLEST_OVERLAP = 1e-3  # a column below it has lost its level, and is not scaled up
 _NOTABLE_SHIFT = 1  # radians per half step: polynomials follow a smaller Lamb shift as it is
-UNRESOLVED = 9  # radians per half step: below it, following a phase beats neglecting its term
+_STEADY_GAP = 0.5  # of its largest value: a gap that keeps this much cannot close between nodes
+_FOLLOWED = 13  # radians per half step: below it, following a phase beats neglecting its term
+UNRESOLVED = 9  # radians per half step: above it, the nodes show little of a response
 
 
 class Frame:
@@ -72,7 +74,7 @@ class Frame:
         self.dissipator = snapshot.dissipator
         self.shifts: np.ndarray | None = None  # the part of `frequencies` that is Lamb shift
         if snapshot.dissipator is not None:
-            self._take_lamb_shift(snapshot.dissipator, gauge)
+            self._take_lamb_shift(snapshot.dissipator, gauge, coupling)
         self.frequencies = -bohr_frequencies(self.energies)
         self.kinds = classify(self.frequencies, rule)
         self.standstill = standstill(self.frequencies, rule)
@@ -100,15 +102,37 @@ class Frame:
         own = np.exp(-1j * self.phases)
         return own[:, :, None] * own.conj()[:, None]
 
-    def _take_lamb_shift(self, dissipator: Dissipator, gauge: np.ndarray) -> None:
-        """Move its diagonal into the phases. In the dissipator, the nodes must resolve it."""
+    def _take_lamb_shift(
+        self, dissipator: Dissipator, gauge: np.ndarray, coupling: np.ndarray
+    ) -> None:
+        """Move its diagonal into the phases. In the dissipator, the nodes must resolve it.
+
+        If the basis is not quite the eigenbasis, the shift also couples levels. Where that is weak
+        and smooth, it is added to `coupling`.
+        """
         half, loss = self.coefficients.half, dissipator.loss
-        if half * np.ptp(np.einsum("naa->na", loss).imag, axis=1).max() < _NOTABLE_SHIFT:
+        own = np.einsum("naa->na", loss).imag
+        if half * np.ptp(own, axis=1).max() < _NOTABLE_SHIFT:
             return
         rotation = self._in_rising_order(gauge)
-        shifts = np.einsum("nab,nab->nb", rotation.conj(), loss @ rotation).imag
-        taken = (rotation * shifts[:, None]) @ dagger(rotation)
-        self.dissipator = Dissipator(loss - 1j * taken, dissipator.gains)
+        if dissipator.is_secular and dissipator.has_diagonal_loss:
+            left = dagger(rotation) @ (own[:, :, None] * rotation)
+            shifts = np.einsum("naa->na", left).real.copy()
+            # The shift turns with the eigenvectors, abruptly where the levels come near each other.
+            gaps = bohr_frequencies(self.energies)
+            is_steady = gaps.min(axis=0) > _STEADY_GAP * gaps.max(axis=0)
+            is_taken = (is_steady | is_steady.T) & (
+                half * np.abs(left).max(axis=0) < _WEAK_COUPLING
+            )
+            coupling += half * is_taken * left
+            left *= ~is_taken & ~np.eye(len(is_taken), dtype=bool)
+            loss = (
+                loss.real + 1j * (rotation @ left @ dagger(rotation)) if left.any() else loss.real
+            )
+        else:
+            shifts = np.einsum("nab,nab->nb", rotation.conj(), loss @ rotation).imag
+            loss = loss - 1j * ((rotation * shifts[:, None]) @ dagger(rotation))
+        self.dissipator = Dissipator(loss, dissipator.gains)
         self.energies += half * shifts
         self.shifts = -bohr_frequencies(half * shifts)
 
@@ -126,7 +150,7 @@ class Frame:
 
         Both are right to within about `negligible`.
         """
-        fast = (self.kinds == FAST) & (self.standstill.highest > UNRESOLVED)
+        fast = (self.kinds == FAST) & (self.standstill.highest > _FOLLOWED)
         whole = self._in_eigenbasis
         if not fast.any():
             return self._in_rising_order(whole), np.zeros_like(whole)
