@@ -75,3 +75,18 @@ def test_taylor_itself_solves_with_a_dense_jump(size, monkeypatch):
     jumps = [lambda t: first + np.exp(2j * t) * second]
     exact = reference("lindblad", lambda t: hamiltonian, np.outer(ket, ket), [1], jumps=jumps)
     np.testing.assert_allclose(found, exact[0], atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("duration, diagonalises", [(6, False), (60, True)])
+def test_the_series_is_tried_on_a_long_ladder_that_is_nearly_empty(
+    duration, diagonalises, monkeypatch
+):
+    """A pushed oscillator holds 4 g² sin²(t/2) quanta."""
+    lower, runs, run = np.diag(np.sqrt(np.arange(1, 600)), 1), [], table.ExponentialStepper.run
+    monkeypatch.setattr(table.ExponentialStepper, "run", lambda *a: runs.append(1) or run(*a))
+    number = np.diag(np.arange(600))
+    pushed = number + 0.3 * (lower + lower.T)
+    model = hq.Model([(1, pushed)], np.eye(600)[0], duration, energy_unit="rad/ns")
+    found = hq.solve(model, "schrodinger", {"n": number}, samples=7)
+    exact = 0.36 * np.sin(found.tau * duration / 2) ** 2
+    assert abs(found.n - exact).max() < 1e-6 and bool(runs) == diagonalises

@@ -8,7 +8,13 @@ from hoqst_hpc.equations.local.generator import Generator
 from hoqst_hpc.solvers.local.steppers.interface import InitialValueProblem, Observer, Stepper
 from hoqst_hpc.solvers.local.steppers.repeating import run_if_repeating
 from hoqst_hpc.solvers.local.steppers.resuming import resuming
-from hoqst_hpc.solvers.local.steppers.table import COLLOCATION, MAX_COST, PREDICTABLE, STEPPERS
+from hoqst_hpc.solvers.local.steppers.table import (
+    COLLOCATION,
+    MAX_COST,
+    PREDICTABLE,
+    STEPPERS,
+    TAYLOR,
+)
 from hoqst_hpc.solvers.local.steppers.work import Budget, frame_cost, within
 
 _NEGLIGIBLE = 2e6  # weighing the alternatives would cost about as much
@@ -18,6 +24,8 @@ _LARGEST_RISK = 1 / 3  # of the other stepper's whole cost, in one turn
 _LATER_TURNS = 1 / 8  # of the other stepper's next turn
 _SAMPLE = 1 / 4  # of collocation's first turn: the other's first, which only shows its speed
 _UNTRIED = 0.1  # a stepper's estimate may be ten times too high until it has run
+_EMPTY_LEVELS = 0.01  # and that of the series a hundred times, if the highest levels stay empty
+_TRIAL, _WORTH_A_TRIAL = 1 / 16, 5e7  # a share of the cheapest estimate, if that is at least this
 
 
 def advance(
@@ -57,7 +65,11 @@ def _take_turns(problem: InitialValueProblem) -> None:
         if other is None or (cost > MAX_COST and COLLOCATION.cost(problem) < math.inf):
             COLLOCATION.run(problem)
         elif _LARGEST_RISK * cost < _FEWEST_STEPS * step:
-            other.run(problem)
+            if TAYLOR not in {other, *tried} and _series_may_win(problem, cost):
+                tried.add(TAYLOR)
+                _try_series(problem, cost)
+            if len(problem.times):
+                other.run(problem)
         else:
             wanted = max(_LATER_TURNS * turn, _FEWEST_STEPS * step) if tried else turn
             risk = min(wanted, _LARGEST_RISK * cost)
@@ -79,6 +91,19 @@ def _cheapest(problem: InitialValueProblem) -> tuple[float, Stepper | None]:
         if least < _NEGLIGIBLE:
             break
     return least, cheapest
+
+
+def _series_may_win(problem: InitialValueProblem, cost: float) -> bool:
+    if cost < _WORTH_A_TRIAL or not TAYLOR.supports(problem.generator):
+        return False
+    return TAYLOR.cost(problem) < min(cost / _EMPTY_LEVELS, MAX_COST)
+
+
+def _try_series(problem: InitialValueProblem, cost: float) -> None:
+    """Run it for as long as it is on course to finish for less than `cost`."""
+    start, length = problem.start, problem.times[-1] - problem.start
+    with within(Budget(_TRIAL * cost, earned=lambda: cost * (problem.start - start) / length)):
+        TAYLOR.run(problem)
 
 
 def _collocate(
