@@ -165,6 +165,22 @@ def test_the_frame_takes_a_lamb_shift_that_couples_levels_unless_they_cross(bias
     assert step.error < ALLOWED or not is_taken
 
 
+@pytest.mark.parametrize("gap", [0.5, 3, 7, 11, 20])
+def test_the_estimate_covers_a_jump_just_after_the_first_node(gap):
+    """Level 2 decays to a superposition of 0 and 1 until their gap passes `secular_tolerance`."""
+    hamiltonian = [(f"{gap}*(1 + 0.05*(s - 0.005))", np.diag([0, 1, 0])), np.diag([0, 0, 2000])]
+    coupling = np.array([[0, 0, 1], [0, 0, 1], [1, 1, 0]])
+    noise = hq.Noise([coupling], hq.Ohmic(1e-7, 300, 12), lamb_shift=False)
+    model = hq.Model(hamiltonian, np.eye(3)[2], 2, noise, energy_unit="rad/ns")
+    generator = Options("ame", secular_tolerance=gap).master_equation.generator(model.segments[0])
+    rho = np.diag([0, 0, 1 + 0j])[None]
+    before = Step(generator, 0, 0.01 - 1e-9, rho, RULE, 1e-12)
+    after = Step(generator, 0.01 + 1e-9, 2, before.end, RULE, 1e-12)
+    across = Step(generator, 0, 2, rho, RULE, 1e-10)
+    assert before.error + after.error < 1e-10
+    assert 1e-6 < np.abs(across.end - after.end).max() < across.error
+
+
 def test_the_estimate_covers_a_rough_crossing_of_empty_levels():
     crossing, joined = np.zeros((2, 12, 12))
     crossing[10, 10], crossing[11, 11] = 1, -1

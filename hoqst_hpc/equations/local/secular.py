@@ -18,10 +18,8 @@ _Split = tuple[tuple[np.ndarray, ...], "Interference | None"]
 
 _MAX_PAIRS = 10_000_000
 _FEW_PAIRS = 4  # ordered ones, to an element of ρ; levels that are unevenly spaced give 2
-_PRUNED_FROM, _MOSTLY = (
-    1000,
-    0.6,
-)  # pruning pays from so many transitions on, if fewer than this share stay
+_PRUNED_FROM = 1000  # transitions; with fewer, pruning costs more than it saves
+_MOSTLY = 0.6  # and so it does if over this share of them stay
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,9 @@ class SecularGain:
         listed = self.transitions
         if len(listed.groups) < _PRUNED_FROM:
             return self
-        sizes = np.sqrt(self._rates)
         if np.mean(self._rates > negligible_rate) > _MOSTLY:  # these stay, whatever their group
             return self
+        sizes = np.sqrt(self._rates)
         strongest = np.maximum.reduceat(sizes, listed.starts[:-1])
         kept = sizes * strongest[listed.groups] > negligible_rate
         if kept.mean() > _MOSTLY:

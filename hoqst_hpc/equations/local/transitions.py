@@ -45,7 +45,9 @@ class Transitions:
     def weighted(self, listed: np.ndarray, by_group: np.ndarray) -> np.ndarray:
         """Multiply the elements of each transition by its group's number or matrix."""
         factors = by_group[self.groups]
-        return factors[:, None] * listed if factors.ndim == 1 else np.matvec(factors, listed)
+        if factors.ndim == 1:
+            return factors[:, None] * listed
+        return (factors @ listed[..., None])[..., 0]
 
 
 def group_transitions(

@@ -63,6 +63,8 @@ class Dissipation:
         self.slow = self._slow_part(start)
         imposed = np.where(frame.kinds == SLOW, start, self.slow[:, 0])
         self.error = self._error_of(self.slow, imposed, self._gain_between_nodes())
+        if follows_levels and self.error <= limit:
+            self.error += self._early_jump()
         self.interior_error = self.neglected = 0.0
         left = np.where(frame.kinds == SLOW, 0, start - self.slow[:, 0])
         self.free = np.zeros_like(self.slow) if self.error > limit else self._free_part(left)
@@ -94,6 +96,19 @@ class Dissipation:
         tail = self.rule.tail(values.swapaxes(0, 1)).max(axis=0)
         miss = np.abs(values[:, 0] - start).max(axis=0)
         return float(np.linalg.norm(TAIL_WEIGHT * gain * tail + miss))
+
+    def _early_jump(self) -> float:
+        """Bound what a jump before the second node does to the p that have no initial value.
+
+        They miss none, so it shows only in their equation at the first node.
+        """
+        frame, rule, first = self.frame, self.rule, self.slow[:, 0]
+        defect = mix(rule.derivative[0], self.slow, 1) + 1j * frame.frequencies[0] * first
+        defect -= self.exact.at_ends(self.slow[:, [0, -1]])[:, 0]
+        # It acts until the second node, or until the element's phase or its decay ends that.
+        rates = np.abs(1j * frame.frequencies[0] + self.decay[0]) / 2
+        acting = (frame.kinds != SLOW) / np.maximum(rates, 1 / (rule.nodes[1] - rule.nodes[0]))
+        return float(np.linalg.norm(acting * np.abs(defect).max(axis=0)))
 
     def _initial_source(self, start: np.ndarray) -> np.ndarray:
         sources = np.zeros((len(start), self.rule.order, *start.shape[1:]), complex)

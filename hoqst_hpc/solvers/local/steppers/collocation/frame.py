@@ -121,14 +121,11 @@ class Frame:
             # The shift turns with the eigenvectors, abruptly where the levels come near each other.
             gaps = bohr_frequencies(self.energies)
             is_steady = gaps.min(axis=0) > _STEADY_GAP * gaps.max(axis=0)
-            is_taken = (is_steady | is_steady.T) & (
-                half * np.abs(left).max(axis=0) < _WEAK_COUPLING
-            )
+            is_weak = half * np.abs(left).max(axis=0) < _WEAK_COUPLING
+            is_taken = (is_steady | is_steady.T) & is_weak
             coupling += half * is_taken * left
             left *= ~is_taken & ~np.eye(len(is_taken), dtype=bool)
-            loss = (
-                loss.real + 1j * (rotation @ left @ dagger(rotation)) if left.any() else loss.real
-            )
+            loss = loss.real + (1j * rotation @ left @ dagger(rotation) if left.any() else 0)
         else:
             shifts = np.einsum("nab,nab->nb", rotation.conj(), loss @ rotation).imag
             loss = loss - 1j * ((rotation * shifts[:, None]) @ dagger(rotation))
