@@ -212,6 +212,15 @@ def test_a_fast_ripple_on_a_gap_changes_the_mean_thermal_population():
     assert hq.solve(model, "ame").rho.values[0, 0] == pytest.approx(exact, abs=1e-6)
 
 
+def test_a_faint_ripple_on_a_coupling_adds_its_mean_square_to_the_rate():
+    s, fine = np.linspace(0, 1, 501), np.linspace(0, 1, 50_001)
+    table = hq.Schedule.from_table(s, np.exp(-200 * s) + 7e-4 * np.sin(200 * np.pi * s), s)
+    (noise,) = bath("a(s)*Z0", 1e-2)
+    exponent = 2 * noise.bath.spectrum(0.0) * simpson(table.a(fine) ** 2, x=1000 * fine)
+    rho = hq.solve(hq.Model("5*Z0", "+", 1000, noise, schedule=table), "ame").rho.values
+    assert abs(rho[0, 1]) == pytest.approx(np.exp(-exponent) / 2, abs=1e-6)
+
+
 @pytest.mark.parametrize("rows", [7, 45], ids=["bump", "zigzag"])
 def test_a_faint_feature_on_a_few_dense_rows_is_felt(rows):
     """The rows are half a period apart, and the others a thousand times wider."""

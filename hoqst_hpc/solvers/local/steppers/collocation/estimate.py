@@ -48,14 +48,17 @@ def noise_table_errors(frame: Frame, decay: float, is_secular: bool) -> tuple[fl
         return 0.0, 0.0
     # A rate goes with the square of its operator. A fast one forgets the residual's past.
     height, area = (2 * size.sum() for size in residual.sizes[:2])
-    inside = min(decay * area, height)
+    # The rates lack the residual's mean square, which errs to the same side in every step.
+    steps = max(1 / (frame.coefficients.share * np.sqrt(FEWEST_SHARES)), 1)
+    bias = min(2 * decay * steps, 1) * residual.typical.sum() ** 2
+    inside = min(decay * area, height) + bias
     if is_secular:
-        return 0.0, inside
+        return bias, inside
     # A coherence is coupled to populations at its frequency, and to its conjugate at twice that.
     resonant = residual.resonance(frame.standstill.lowest, 2 * frame.standstill.highest).sum(axis=0)
     np.fill_diagonal(resonant, 0)
     at_end = min(2 * decay * (resonant * in_phase(frame)).max(), height)
-    return at_end, inside + at_end
+    return at_end + bias, inside + at_end
 
 
 def in_phase(frame: Frame) -> np.ndarray:
