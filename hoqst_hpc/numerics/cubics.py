@@ -17,13 +17,14 @@ class MonotoneCubics:
         first, last = chords - slopes[:-1], slopes[1:] - chords
         powers = (last - first) / widths**2, (2 * first - last) / widths, slopes[:-1], values[:-1]
         self._inner, self._table = rows[1:-1], np.array([rows[:-1], *powers])
+        self._lowest, self._highest = values.min(), values.max()
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         start, *powers = self._table.take(self._inner.searchsorted(points, "right"), axis=1)
         offset = points - start
-        return np.asarray(
-            ((powers[0] * offset + powers[1]) * offset + powers[2]) * offset + powers[3]
-        )
+        values = ((powers[0] * offset + powers[1]) * offset + powers[2]) * offset + powers[3]
+        # Rounding must not take a rate that falls to 0 below it.
+        return np.asarray(np.minimum(np.maximum(values, self._lowest), self._highest))
 
 
 def _slopes(widths: np.ndarray, chords: np.ndarray) -> np.ndarray:

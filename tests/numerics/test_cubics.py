@@ -21,3 +21,10 @@ def test_the_curve_is_that_of_scipy(count):
 def test_the_result_has_the_shape_of_the_points(shape):
     line = MonotoneCubics(np.arange(3.0), np.arange(3.0))
     np.testing.assert_array_equal(line(np.full(shape, 0.5)), np.full(shape, 0.5), strict=True)
+
+
+def test_a_table_that_falls_to_zero_is_never_negative():
+    rows, near_the_end = np.linspace(0, 1, 14), 1 - np.append(10.0 ** -np.arange(6, 16), 0)
+    for height in range(1, 40):
+        falling = (height * (1 - rows) ** 1.7).round(3)
+        assert MonotoneCubics(rows, falling)(near_the_end).min() >= 0
