@@ -58,13 +58,14 @@ def legendre_at(points: np.ndarray, count: int) -> np.ndarray:
 
 @kernel
 def _divided(given: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    count, order = 0, len(_NODES)
-    for gap in range(len(given) - 1):
-        count += int(np.ceil((given[gap + 1] - given[gap]) / longest))
+    # Counted only once: two loops might round the quotient differently, and overrun the arrays.
+    counts, count, order = np.empty(len(given) - 1, np.int64), 0, len(_NODES)
+    for gap in range(len(counts)):
+        counts[gap] = int(np.ceil((given[gap + 1] - given[gap]) / longest))
+        count += counts[gap]
     edges, points, weights = np.empty(count + 1), np.empty(count * order), np.empty(count * order)
     panel, edges[count] = 0, given[-1]
-    for gap in range(len(given) - 1):
-        parts = int(np.ceil((given[gap + 1] - given[gap]) / longest))
+    for gap, parts in enumerate(counts):
         for part in range(parts):
             half = (given[gap + 1] - given[gap]) / (2 * parts)
             edges[panel] = given[gap] + 2 * half * part
