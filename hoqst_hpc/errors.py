@@ -63,7 +63,7 @@ def checked_number(
     maximum: float | None = None,
 ) -> float:
     """Return `value` as a finite float within the given bounds."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
         raise InputError(f"expected a real number, got {value!r}.", key)
     try:
         number = float(value)

@@ -33,7 +33,7 @@ class AME(LocalEquation):
     is_secular = can_truncate = can_unravel = True
 
     def dissipator(self, segment: Segment, bases: Eigenbases) -> Dissipator:
-        channels = segment.channels
+        channels = segment.coupled_channels
         couplings = [_couplings(channel, bases) for channel in channels]
         allowed = np.any([_is_allowed(elements) for elements in couplings], axis=0)
         frequencies = bohr_frequencies(bases.energies)

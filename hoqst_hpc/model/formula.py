@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hoqst_hpc.digest import portable_digest
 from hoqst_hpc.errors import InputError
 
 
@@ -113,6 +114,19 @@ def walk(formula: Formula) -> Iterator[Formula]:
 
 def free_names(formula: Formula) -> frozenset[str]:
     return frozenset(node.name for node in walk(formula) if isinstance(node, Name))
+
+
+@functools.lru_cache(maxsize=32)  # every point of a sweep asks about the same schedule
+def calls_user_code(function: Hashable) -> bool:
+    return portable_digest(function) is None
+
+
+def user_formulas(formulas: Iterable[Formula]) -> tuple[Formula, ...]:
+    """Return the calls in `formulas` that run a function of the user's."""
+    calls = dict.fromkeys(node for f in formulas for node in walk(f) if isinstance(node, Call))
+    return tuple(
+        c for c in calls if not isinstance(c.function, str) and calls_user_code(c.function)
+    )
 
 
 @dataclass(frozen=True, eq=False)

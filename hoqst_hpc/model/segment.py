@@ -3,32 +3,20 @@
 import dataclasses
 import functools
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.baths.fluctuators import Fluctuators
-from hoqst_hpc.digest import digest, portable_digest
-from hoqst_hpc.model.formula import Call, Formula, walk
+from hoqst_hpc.digest import digest
+from hoqst_hpc.model.formula import Formula, user_formulas
 from hoqst_hpc.model.knots import EDGE, find_knots, table_rows
 from hoqst_hpc.model.sampling import frequency_scale
 from hoqst_hpc.model.stages import Kraus
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.matrices import Matrix
-
-
-def calls_user_code(functions: object) -> bool:
-    return portable_digest(functions) is None
-
-
-def user_formulas(formulas: Iterable[Formula]) -> tuple[Formula, ...]:
-    """Return the calls in `formulas` that run a function of the user's."""
-    calls = dict.fromkeys(node for f in formulas for node in walk(f) if isinstance(node, Call))
-    return tuple(
-        c for c in calls if not isinstance(c.function, str) and calls_user_code(c.function)
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +28,11 @@ class Channel:
     lamb_shift: bool
     polaron: bool
     polaron_bits: tuple[int, ...] = ()  # the qubits behind transformed couplings, as bit masks
+
+    @functools.cached_property
+    def key(self) -> str:
+        """Pauses of different length share their channels, which are then digested once."""
+        return digest(self)
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
         """Return γ/2 + iS, or γ/2 alone without the Lamb shift."""
@@ -87,6 +80,15 @@ class Segment:
         return [self.hamiltonian, *couplings, *self.jumps, *noisy]
 
     @functools.cached_property
+    def coupled_channels(self) -> tuple[Channel, ...]:
+        """Those whose couplings do not all vanish, as a polaron qubit's do while it cannot tunnel.
+
+        The first is kept if none is left.
+        """
+        coupled = (c for c in self.channels if not all(a.is_zero for a in c.operators))
+        return tuple(coupled) or self.channels[:1]
+
+    @functools.cached_property
     def is_constant(self) -> bool:
         return all(operator.is_constant for operator in self.operators)
 
@@ -97,7 +99,8 @@ class Segment:
         Users' functions count by identity, so compare it only among problems solved together.
         """
         length = None if self.is_constant else self.duration
-        return digest((length, self.hamiltonian, self.channels, self.jumps, self.fluctuations))
+        keys = [part.key for part in (self.hamiltonian, *self.channels)]
+        return digest((length, keys, self.jumps, self.fluctuations))
 
     @functools.cached_property
     def key(self) -> str:

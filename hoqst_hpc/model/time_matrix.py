@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hoqst_hpc.digest import digest
 from hoqst_hpc.errors import InputError
-from hoqst_hpc.model.formula import Call, Formula, Name, compute, is_number
+from hoqst_hpc.model.formula import Call, Formula, Name, compute, is_number, user_formulas
 from hoqst_hpc.model.stages import LOCAL_TIME
 from hoqst_hpc.numerics.matrices import (
     Matrix,
@@ -20,6 +21,7 @@ from hoqst_hpc.numerics.matrices import (
 )
 
 _HALVINGS = 20  # in finding a time for a message
+_MOST_REMEMBERED = 2048  # values of one call: with more, the arithmetic outweighs Python's share
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,18 @@ class TimeMatrix:
         return len(self.formulas) == 1 and is_number(self.formulas[0])
 
     @functools.cached_property
+    def is_zero(self) -> bool:
+        return not any(map(largest_entry, self.matrices))
+
+    @functools.cached_property
+    def key(self) -> str:
+        return digest(self)
+
+    @functools.cached_property
+    def _calls_user_code(self) -> bool:
+        return bool(user_formulas(self.formulas))
+
+    @functools.cached_property
     def stack(self) -> np.ndarray:
         """The matrices as one dense array."""
         return np.array([dense(matrix) for matrix in self.matrices])
@@ -71,10 +85,10 @@ class TimeMatrix:
         time = np.asarray(time, float)
         if self.formulas == (1.0,):
             return np.ones((*time.shape, 1))
-        columns = [compute(formula, {LOCAL_TIME: time}) for formula in self.formulas]
-        values = np.empty((*time.shape, len(columns)), np.result_type(float, *columns))
-        for index, column in enumerate(columns):
-            values[..., index] = column
+        if 1 < time.size <= _MOST_REMEMBERED / len(self.formulas) and not self._calls_user_code:
+            values = _remembered(self.formulas, time.tobytes(), time.shape).copy()
+        else:
+            values = _computed(self.formulas, time)
         if not np.isfinite(values).all():
             onset = self._onset(time, values)
             raise InputError(
@@ -127,3 +141,17 @@ class TimeMatrix:
             return Call("ramp", (Name(LOCAL_TIME), stop - start, *ends))
 
         return TimeMatrix(tuple(map(shifted, self.formulas)), self.matrices)
+
+
+def _computed(formulas: tuple[Formula, ...], time: np.ndarray) -> np.ndarray:
+    columns = [compute(formula, {LOCAL_TIME: time}) for formula in formulas]
+    values = np.empty((*time.shape, len(columns)), np.result_type(float, *columns))
+    for index, column in enumerate(columns):
+        values[..., index] = column
+    return values
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(formulas: tuple[Formula, ...], times: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    """The points of a sweep mostly differ in their matrices, and are read at the same times."""
+    return _computed(formulas, np.frombuffer(times).reshape(shape))

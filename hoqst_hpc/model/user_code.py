@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hoqst_hpc.model.formula import Formula, compute
+from hoqst_hpc.model.formula import Formula, calls_user_code, compute
 from hoqst_hpc.model.schedule import Schedule
-from hoqst_hpc.model.segment import Segment, calls_user_code
+from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.stages import LOCAL_TIME
 
 _SNAPSHOT_SAMPLES = 256

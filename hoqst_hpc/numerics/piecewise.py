@@ -69,8 +69,8 @@ class Piecewise:
         return result.reshape(points.shape + self.shape)
 
     def _horner(self, x: np.ndarray) -> np.ndarray:
-        inside = np.clip(x, self.edges[0], self.edges[-1])
-        interval = np.searchsorted(self.edges[1:-1], inside, side="right")
+        inside = np.minimum(np.maximum(x, self.edges[0]), self.edges[-1])
+        interval = self.edges[1:-1].searchsorted(inside, "right")
         local = (inside - self.centres[interval]) * 2 / self.widths[interval]
         if self.shape:
             local = local[:, None]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 GOLDEN = (5**0.5 - 1) / 2
 # The quintic through six evenly spaced values, half way between the middle two.
 MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
+_AT_A_NODE = 1e-100  # for the distance 0, so that the node's term outweighs all others
 
 
 class Rule:
@@ -20,6 +21,7 @@ class Rule:
     def __init__(self, nodes: np.ndarray, weights: np.ndarray) -> None:
         self.nodes, self.weights, self.order = nodes, weights, len(nodes)
         self.to_legendre = np.linalg.inv(legendre.legvander(nodes, self.order - 1))
+        self._barycentric = 1 / (2 * (nodes[:, None] - nodes) + np.eye(self.order)).prod(axis=1)
         self._to_antiderivative = legendre.legint(self.to_legendre, lbnd=-1)
         self.running_integral = self.integration(nodes)
 
@@ -30,7 +32,9 @@ class Rule:
 
     def interpolation(self, points: ArrayLike) -> np.ndarray:
         """Return the matrix from values at the nodes to values at `points`."""
-        return legendre.legvander(np.asarray(points), self.order - 1) @ self.to_legendre
+        distances = np.atleast_1d(points)[..., None] - self.nodes
+        terms = self._barycentric / np.where(distances, distances, _AT_A_NODE)
+        return terms / terms.sum(axis=-1, keepdims=True)
 
     def integration(self, points: ArrayLike) -> np.ndarray:
         """Return the matrix from values at the nodes to integrals from -1 to `points`."""

@@ -7,7 +7,7 @@ that it reads, so its values are read after each point is built, and again befor
 import numpy as np
 
 from hoqst_hpc.digest import digest
-from hoqst_hpc.model.segment import user_formulas
+from hoqst_hpc.model.formula import user_formulas
 from hoqst_hpc.model.user_code import present_values
 from hoqst_hpc.solvers.problem.observables import BoundOperator
 from hoqst_hpc.solvers.problem.problem import Problem

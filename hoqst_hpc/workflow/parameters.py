@@ -17,15 +17,18 @@ _MAX_CHAIN = 50
 ArrayReader = Callable[[str, str | None], ArrayValue]  # from a file's name and an array's
 
 
+def nested(error: InputError, key: str) -> InputError:
+    """Nest the error's key under `key`, unless it already names a parameter's place."""
+    is_placed = (error.key or "").startswith(("parameters.", "sweep.", "cases["))
+    return error if is_placed else error.under(key)
+
+
 @contextlib.contextmanager
 def under(key: str) -> Iterator[None]:
-    """Nest the key of an InputError under `key`, unless it already names a parameter's place."""
     try:
         yield
     except InputError as error:
-        if (error.key or "").startswith(("parameters.", "sweep.", "cases[")):
-            raise
-        raise error.under(key) from None
+        raise nested(error, key) from None
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 from hoqst_hpc.errors import InputError, checked_integer, did_you_mean
 from hoqst_hpc.solvers.problem.options import PYTHON_ONLY, TABLES
-from hoqst_hpc.workflow.parameters import Parameters, under
+from hoqst_hpc.workflow.parameters import Parameters, nested, under
 
 SECTIONS: dict[str, tuple[str, ...]] = {
     "parameters": (),
@@ -120,8 +120,10 @@ class Section:
         return self.evaluate(self.entries[name], self.path(name), unit)
 
     def evaluate(self, value: Any, key: str, unit: str | None) -> Any:
-        with under(key):
+        try:  # `under` would take longer than the number does
             return self.parameters.number(value, unit)
+        except InputError as error:
+            raise nested(error, key) from None
 
     def integer(self, name: str, minimum: int, maximum: int | None = None) -> int:
         value = self.number(name, "")

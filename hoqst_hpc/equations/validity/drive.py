@@ -14,6 +14,7 @@ from hoqst_hpc.numerics.rules import GOLDEN
 
 _MAX_DRIVE = 0.1  # radians by which a coupling may turn within τ_B
 _MOST_INTERVALS = 64  # the angle is a mean, which needs only a digit
+_LAGS = GOLDEN * np.arange(9) % 1  # shares of τ_B
 
 
 def with_drive(verdict: Verdict, model: Model, channel: int, tau_b: float) -> Verdict:
@@ -33,10 +34,11 @@ def _drive_within_memory(model: Model, channel: int, tau_b: float) -> float:
     if not tau_b or not model.duration:
         return 0.0
     lag = float(f"{tau_b:.2g}")  # so that the points of a sweep share the work
-    turned = np.sum([_turning(segment, channel, lag) for segment in model.segments], axis=0)
-    largest = np.max([_coupling_sizes(s, channel).max(axis=1) for s in model.segments], axis=0)
-    coupled = largest > 0
-    return float((turned[coupled] / largest[coupled]).max(initial=0)) / model.duration
+    driven = [s for s in model.segments if s.pulse is not None or not s.hamiltonian.is_constant]
+    turned = map(sum, zip(*(_turning(segment, channel, lag) for segment in driven), strict=True))
+    largest = map(max, zip(*(_largest_sizes(s, channel) for s in model.segments), strict=True))
+    angles = (total / size for total, size in zip(turned, largest, strict=False) if size)
+    return max(angles, default=0.0) / model.duration
 
 
 @lru_cache(64)
@@ -48,12 +50,18 @@ def _sampled_times(segment: Segment) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(edges[:-1], 8) + widths * (GOLDEN * np.arange(len(widths)) % 1), widths / 8
 
 
+def _sizes(coupling: TimeMatrix, segment: Segment) -> np.ndarray:
+    """Bound its norm at the sampled times, or once if it is constant."""
+    times = np.zeros(1) if coupling.is_constant else _sampled_times(segment)[0]
+    return np.abs(coupling.coefficients(times)) @ _row_sums(coupling)
+
+
 @lru_cache(64)
-def _coupling_sizes(segment: Segment, channel: int) -> np.ndarray:
-    """Bound the norm of each coupling at the sampled times."""
-    times = np.zeros(1) if segment.is_constant else _sampled_times(segment)[0]
-    couplings = segment.channels[channel].operators
-    return np.array([np.abs(a.coefficients(times)) @ _row_sums(a) for a in couplings])
+def _largest_sizes(segment: Segment, channel: int) -> list[float]:
+    return [
+        _row_sums(a)[0] * abs(a.formulas[0]) if a.is_constant else float(_sizes(a, segment).max())
+        for a in segment.channels[channel].operators
+    ]
 
 
 @lru_cache(64)
@@ -62,25 +70,25 @@ def _row_sums(operator: TimeMatrix) -> list[float]:
 
 
 @lru_cache(64)
-def _turning(segment: Segment, channel: int, lag: float) -> np.ndarray:
+def _turning(segment: Segment, channel: int, lag: float) -> list[float]:
     """Integrate, for each coupling, its norm times the angle that the AME leaves out."""
     hamiltonian, couplings = segment.hamiltonian, segment.channels[channel].operators
-    sizes = _coupling_sizes(segment, channel)
+    sizes = [_sizes(coupling, segment) for coupling in couplings]
     totals = np.zeros(len(couplings))
     if segment.pulse is not None:
         kicks = segment.kicks
         moved = [any(_commutator(k, m) for k in kicks for m in a.matrices) for a in couplings]
-        totals += lag * sizes[:, 0] * moved
-    if hamiltonian.is_constant:
-        return totals
+        totals += [lag * size[0] * is_moved for size, is_moved in zip(sizes, moved, strict=True)]
+    if hamiltonian.is_constant or all(coupling.is_zero for coupling in couplings):
+        return totals.tolist()
     times, weights = _sampled_times(segment)
-    recent = hamiltonian.coefficients((times[:, None] - lag * (GOLDEN * np.arange(9) % 1)).clip(0))
+    recent = hamiltonian.coefficients(np.maximum(times[:, None] - lag * _LAGS, 0))
     change = recent[:, 1:].mean(axis=1) - recent[:, 0]
     for index, coupling in enumerate(couplings):
         norms = [[_commutator(h, a) for a in coupling.matrices] for h in hamiltonian.matrices]
         turned = lag * (np.abs(change) @ norms * np.abs(coupling.coefficients(times))).sum(axis=1)
         totals[index] += weights @ np.minimum(turned, sizes[index])
-    return totals
+    return totals.tolist()
 
 
 def _commutator(first: Matrix, second: Matrix) -> float:

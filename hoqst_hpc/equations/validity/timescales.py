@@ -35,12 +35,12 @@ def channel_timescales(model: Model, index: int) -> Timescales:
 
 def coupling_norms(model: Model, index: int) -> np.ndarray:
     """Return the largest norm that each operator of a channel reaches."""
-    return np.max([_segment_norms(segment)[index] for segment in model.segments], axis=0)
+    return np.array([_segment_norms(segment)[index] for segment in model.segments]).max(axis=0)
 
 
 @lru_cache(64)
 def _segment_norms(segment: Segment) -> list[list[float]]:
-    segment = without_repeats(segment)
+    segment = segment if segment.is_constant else without_repeats(segment)
     return [[_largest_norm(a, segment) for a in channel.operators] for channel in segment.channels]
 
 
@@ -82,6 +82,6 @@ def _largest_norm(operator: TimeMatrix, segment: Segment) -> float:
 
 @lru_cache(64)
 def _constant_norm(operator: TimeMatrix) -> float:
-    if operator.dimension > _MAX_DIAGONALISED:
+    if operator.dimension > _MAX_DIAGONALISED or operator.is_zero:
         return largest_row_sum(operator.matrix_at(0.0))
     return float(np.abs(np.linalg.eigvalsh(operator(0.0))).max())

@@ -21,7 +21,7 @@ def missed_lines(
     rounding = _ENERGY_ROUNDING * np.abs(levels.energies).max()
     moving = np.flatnonzero(np.ptp(frequencies, axis=0) > rounding)
     frequencies, rows, missed = frequencies[:, moving], np.linalg.norm(sizes, axis=1), 0.0
-    for channel in generator.segment.channels:
+    for channel in generator.segment.coupled_channels:
         curves, rates = _unseen_rates(channel, frequencies, rule)
         if not curves.size:
             continue
