@@ -81,9 +81,9 @@ class LocalEquation(Equation, abc.ABC):
 
     def generator(self, segment: Segment) -> Generator:
         of_baths = self.dissipator if segment.channels else None
-        is_wide = self.is_secular and self.secular_tolerance > _ROUNDING_GUARD
-        window = self.secular_tolerance if is_wide else 0.0
-        return Generator(segment, self.eigensolver, of_baths, self.is_secular, window)
+        tolerance = self.secular_tolerance if self.is_secular else 0.0
+        window = tolerance if tolerance > _ROUNDING_GUARD else 0.0
+        return Generator(segment, self.eigensolver, of_baths, self.is_secular, window, tolerance)
 
 
 class MemoryEquation(Equation, abc.ABC):

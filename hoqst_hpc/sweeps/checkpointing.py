@@ -18,7 +18,7 @@ from hoqst_hpc.sweeps.description import changes, describe
 from hoqst_hpc.sweeps.failures import FAILURES
 from hoqst_hpc.sweeps.units import Group
 
-_FORMAT = 1  # raise it when any loop saves anything else
+_FORMAT = 2  # raise it when any loop saves anything else
 _MOST_BYTES = 2**30  # it travels as one message
 _SHARE_AT_RISK, _LONGEST_SECONDS = 0.1, 600.0  # of the time solved so far, between two checkpoints
 _PATIENCE = 50  # times as long as the last one took, so that they cost at most 2%

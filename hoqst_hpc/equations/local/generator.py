@@ -84,6 +84,7 @@ class Generator:
     of_baths: Callable[[Segment, Eigenbases], Dissipator] | None = None
     is_secular: bool = False
     secular_window: float = 0.0  # Bohr frequencies this close interfere, if more than by rounding
+    secular_tolerance: float = 0.0  # the same, however small; 0 if no bath is secular
 
     @functools.cached_property
     def tabulated_noise(self) -> list[TimeMatrix]:

@@ -54,6 +54,7 @@ class Step:
         )
         into_frame = dagger(frame.start)
         self.slow: np.ndarray | None = None
+        self.failed_dissipation: Dissipation | None = None
         self.error = self.interior_error = self.neglected = self.rough_error = self.left_out = 0.0
         decay: np.ndarray | float = 0.0
         limit = allowed_error if hasty else np.inf
@@ -70,6 +71,7 @@ class Step:
                     self.error = least
                     return
                 solved = Dissipation(frame.dissipator, frame, inside, accuracy, limit)
+                self.failed_dissipation = solved if solved.error > allowed_error else None
                 self.slow, self.free = solved.slow.swapaxes(0, 1), solved.free.swapaxes(0, 1)
                 sizes = (np.abs(self.slow) + np.abs(self.free)).max(axis=(0, 1))
                 self.neglected = solved.neglected

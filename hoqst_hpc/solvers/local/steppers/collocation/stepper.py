@@ -12,6 +12,7 @@ from hoqst_hpc.numerics.rules import lobatto
 from hoqst_hpc.solvers.local.steppers.base import LinearOdeSolver, Sampled
 from hoqst_hpc.solvers.local.steppers.collocation.estimate import FEWEST_SHARES
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import StepTooLongError
+from hoqst_hpc.solvers.local.steppers.collocation.merging import merging
 from hoqst_hpc.solvers.local.steppers.collocation.step import Step
 from hoqst_hpc.solvers.local.steppers.work import is_limited
 
@@ -42,7 +43,10 @@ class Collocation(LinearOdeSolver):
         observe: called after each step with times inside it and the states there.
     """
 
-    carries = ("steps", "rounding_error", "length", "_last_forecast", "_next_trial", "_trials")
+    carries = (
+        *("steps", "rounding_error", "length", "_last_forecast", "_next_trial", "_trials"),
+        *("_before_jump", "_after_jump"),
+    )
 
     def __init__(
         self,
@@ -59,6 +63,7 @@ class Collocation(LinearOdeSolver):
         self._last_forecast = self.t
         self._next_trial, self._trials = _FIRST_TRIAL, 0
         self._skipped = 0.0
+        self._before_jump = self._after_jump = self.t  # steps end at both, as at knots
 
     def go_on_from(self, time: float, states: np.ndarray) -> None:
         """What kept the steps short may have ended in another stepper's turn: try as long a one."""
@@ -106,7 +111,8 @@ class Collocation(LinearOdeSolver):
 
     def _limit(self, start: float, bound: float) -> float:
         knots = self.generator.segment.coarse_knots
-        return min(bound, knots[np.searchsorted(knots, start, "right")])
+        ahead = (time for time in (self._before_jump, self._after_jump) if time > start)
+        return min(bound, knots[knots.searchsorted(start, "right")], *ahead)
 
     def _attempt(self, start: float, stop: float, states: np.ndarray) -> Step | None:
         self.nfev += 1
@@ -149,10 +155,10 @@ class Collocation(LinearOdeSolver):
         self, start: float, bound: float, states: np.ndarray, length: float
     ) -> tuple[Step, float]:
         """Return the first step from `start` that meets the tolerance, and the next length."""
-        limit = self._limit(start, bound)
-        room = limit - start
-        growth, shrink = _MAX_FACTOR, _REJECTED_FACTOR
+        growth, shrink, was_frame = _MAX_FACTOR, _REJECTED_FACTOR, False
         while True:
+            limit = self._limit(start, bound)
+            room = limit - start
             count = max(math.ceil(room / length - _OVERSHOOT), 1)
             stop = limit if count == 1 else start + (room / count if count < _EVENED else length)
             step = self._attempt(start, stop, states)
@@ -160,9 +166,15 @@ class Collocation(LinearOdeSolver):
             if step and step.error <= self.allowed_error:
                 following = (stop - start) * min(max(factor, _ACCEPTED_FACTOR), growth)
                 return step, max(following, length) if factor > 1 else following
+            if step and (jump := merging(self.generator, step, self.allowed_error)):
+                self._before_jump, self._after_jump = jump
+                continue
+            is_frame = step is None or step.slow is None
+            if was_frame and not is_frame:  # the first failure for this cause
+                shrink = _REJECTED_FACTOR
             length = (stop - start) * max(min(factor, shrink), _MIN_FACTOR)
             # A second failure means a jump or a kink, whose error falls only slowly.
-            growth, shrink = _RETRIED_FACTOR, shrink / 2
+            growth, shrink, was_frame = _RETRIED_FACTOR, shrink / 2, is_frame
             if length < _SHORTEST_STEP * self.generator.segment.duration:
                 raise SolverError(
                     f"no step meets the tolerance {start:g} ns into a stage: a coefficient or a "
@@ -201,7 +213,8 @@ class Collocation(LinearOdeSolver):
         Each ends at one of `times`, and passes others if it is likely to be good enough inside.
         """
         out = np.empty((len(times), *states.shape), complex)
-        attempts, start, length, done = self.nfev, step.start, math.inf, 0
+        main = self.nfev, self._before_jump, self._after_jump
+        start, length, done = step.start, math.inf, 0
         while done < len(times):
             room = self._allowed_inside / max(step.interior_error, 1e-30)
             factor = _INSIDE_SAFETY * room ** (1 / _NEGLECTED_POWER)
@@ -215,5 +228,5 @@ class Collocation(LinearOdeSolver):
                 out[done:passed] = inside
             out[passed:reached] = states = step.end
             start, done = step.stop, int(reached)
-        self.nfev = attempts
+        self.nfev, self._before_jump, self._after_jump = main
         return out
