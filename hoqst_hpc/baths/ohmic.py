@@ -71,7 +71,7 @@ class Ohmic(ExponentialCutoff):
 
     def lamb_shift(self, omega: ArrayLike) -> np.ndarray:
         # One table serves a whole sweep over eta.
-        return self.eta * SpectralBath.lamb_shift(Ohmic(1, self.cutoff, self.temperature), omega)
+        return self.eta * SpectralBath.lamb_shift(_unit(self.cutoff, self.temperature), omega)
 
     def correlation(self, t: ArrayLike) -> np.ndarray:
         times = np.asarray(t, dtype=float)
@@ -92,6 +92,11 @@ class Ohmic(ExponentialCutoff):
         start = 1 + self._thermal_energy / self._omega_c
         thermal = loggamma(start + 1j * self._thermal_energy * t).real - loggamma(start)
         return np.exp(4 * self.eta * (2 * thermal - np.log(1 + 1j * self._omega_c * t)))
+
+
+@lru_cache(CACHED_BATHS)
+def _unit(cutoff: float, temperature: float) -> Ohmic:
+    return Ohmic(1, cutoff, temperature)
 
 
 @lru_cache(CACHED_BATHS)

@@ -4,6 +4,7 @@ L_ωα holds the elements ⟨a|A_α|b⟩ with E_b − E_a = ω, and acts at the 
 is Σ S(ω) L_ω† L_ω. With polaron couplings this is the Lindblad form of the PTRE.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -35,7 +36,7 @@ class AME(LocalEquation):
     def dissipator(self, segment: Segment, bases: Eigenbases) -> Dissipator:
         channels = segment.coupled_channels
         couplings = [_couplings(channel, bases) for channel in channels]
-        allowed = np.any([_is_allowed(elements) for elements in couplings], axis=0)
+        allowed = functools.reduce(np.logical_or, map(_is_allowed, couplings))
         frequencies = bohr_frequencies(bases.energies)
         transitions = group_transitions(frequencies, allowed, self.secular_tolerance)
         amplitudes, losses = [], []

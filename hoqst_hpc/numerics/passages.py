@@ -29,11 +29,8 @@ def find_passages(
 
     A gap between nodes in which a curve passes fewer than `fewest` marks is left out.
     """
-    powers = (values - values[0]).T @ _to_powers(rule)
-    powers[:, 0] += values[0]
     by_curve = np.ascontiguousarray(values.T)
-    curves, times, weights = _passages(powers, by_curve, marks, _grid(rule), fewest)
-    return Passages(curves, times, weights, _taylor(powers, curves, times, orders))
+    return Passages(*_passages(_to_powers(rule), by_curve, marks, _grid(rule), fewest, orders))
 
 
 @functools.cache
@@ -44,7 +41,7 @@ def _grid(rule: LobattoRule) -> np.ndarray:
 
 @functools.cache
 def _to_powers(rule: LobattoRule) -> np.ndarray:
-    return np.linalg.inv(np.vander(rule.nodes, increasing=True)).T
+    return np.linalg.inv(np.vander(rule.nodes, increasing=True))
 
 
 @subroutine
@@ -74,6 +71,14 @@ def _root(powers: np.ndarray, target: float, left: float, right: float, rising: 
 
 
 @subroutine
+def _expand(powers: np.ndarray, time: float, taylor: np.ndarray) -> None:
+    for k in range(len(powers) - 1, -1, -1):
+        for order in range(len(taylor) - 1, 0, -1):
+            taylor[order] = taylor[order] * time + taylor[order - 1]
+        taylor[0] = taylor[0] * time + powers[k]
+
+
+@subroutine
 def _place(marks: np.ndarray, value: float, place: int) -> int:
     """Count the marks below a value, starting from a guess."""
     while place < len(marks) and marks[place] < value:
@@ -85,10 +90,15 @@ def _place(marks: np.ndarray, value: float, place: int) -> int:
 
 @kernel
 def _passages(
-    powers: np.ndarray, values: np.ndarray, marks: np.ndarray, grid: np.ndarray, fewest: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    to_powers: np.ndarray,
+    values: np.ndarray,
+    marks: np.ndarray,
+    grid: np.ndarray,
+    fewest: int,
+    orders: int,
+) -> tuple[np.ndarray, ...]:
     curves, times, weights = [0][:0], [0.0][:0], [0.0][:0]
-    nodes = grid[::_CELLS]
+    nodes, powers = grid[::_CELLS], np.empty(values.shape)
     slopes, on_grid = np.empty(len(nodes) - 1), np.empty(len(grid))
     ends = np.empty(_CELLS + 2)  # of the parts of a gap in which the curve is monotonic
     places = np.empty(_CELLS + 2, np.int64)  # of the curve among the marks at those ends
@@ -98,6 +108,12 @@ def _passages(
         places[0] = np.searchsorted(marks, values[curve, 0])
         if _place(marks, low - margin, places[0]) == _place(marks, high + margin, places[0]):
             continue
+        for k in range(len(own)):
+            total = 0.0
+            for node in range(len(own)):  # less the first value, which would only add rounding
+                total += to_powers[k, node] * (values[curve, node] - values[curve, 0])
+            own[k] = total
+        own[0] += values[curve, 0]
         on_grid.fill(0)
         for k in range(len(slopes) - 1, -1, -1):
             slopes[k] = slope = (k + 1) * own[k + 1]
@@ -129,15 +145,7 @@ def _passages(
                 curves.append(curve)
                 weights.append((after - before) / 2)
             places[0] = places[parts]
-    return np.array(curves), np.array(times), np.array(weights)
-
-
-@kernel
-def _taylor(powers: np.ndarray, curves: np.ndarray, times: np.ndarray, orders: int) -> np.ndarray:
-    out = np.zeros((len(times), orders))
+    taylor = np.zeros((len(times), orders))
     for point in range(len(times)):
-        for k in range(powers.shape[1] - 1, -1, -1):
-            for order in range(orders - 1, 0, -1):
-                out[point, order] = out[point, order] * times[point] + out[point, order - 1]
-            out[point, 0] = out[point, 0] * times[point] + powers[curves[point], k]
-    return out
+        _expand(powers[curves[point]], times[point], taylor[point])
+    return np.array(curves), np.array(times), np.array(weights), taylor

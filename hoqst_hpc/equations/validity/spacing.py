@@ -1,7 +1,7 @@
 """Whether the levels are further apart than their decay rates, as a secular equation assumes."""
 
+import copy
 import math
-from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from hoqst_hpc.model.knots import subdivided
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
+from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import lowest_eigenpairs
 from hoqst_hpc.numerics.matrices import dagger, dense, is_diagonal
 
@@ -41,7 +42,7 @@ def smallest_spacing(model: Model, levels: int | None, tau_sb: float, degenerate
     gaps = [p.gap for each in spectra for p in each.narrow_places if counts(p) and each.joins(p)]
     if not isinstance(model.initial, str):
         first = spectra[0]
-        gaps += [p.gap for p in first.parting() if counts(p) and first.superposes(model.initial, p)]
+        gaps += [p.gap for p in first.parting if counts(p) and first.superposes(model.initial, p)]
     return min([spacing or math.inf, *gaps])
 
 
@@ -100,7 +101,7 @@ class _LowSpectrum:
         return lowest_eigenpairs(matrix, 2 * self.copies if self.is_diagonal else self.count)[1]
 
     @cached_property
-    def _sampled_gaps(self) -> tuple[np.ndarray, np.ndarray]:
+    def sampled_gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """The knots show where a brief pulse lies, and a pair at each end shows a dip beside it."""
         times = self._evenly(_GAP_SAMPLES)
         if len(times) > 1:
@@ -114,7 +115,7 @@ class _LowSpectrum:
     @cached_property
     def narrow_places(self) -> list[_Place]:
         """A pause, or each avoided crossing."""
-        times, gaps = self._sampled_gaps
+        times, gaps = self.sampled_gaps
         if len(gaps) == 1:
             return [_Place(0.0, gaps[0], self.segment.duration)]
         places = []
@@ -162,12 +163,14 @@ class _LowSpectrum:
                     return True
         return False
 
-    def parting(self) -> Iterator[_Place]:
-        """Yield where the two lowest levels are first apart, if they ever are."""
+    @cached_property
+    def parting(self) -> list[_Place]:
+        """Where the two lowest levels are first apart, if they ever are."""
         evenly = self._evenly(_GAP_SAMPLES)
-        gaps = np.interp(evenly, *self._sampled_gaps)
-        for index in np.flatnonzero(gaps > self.degenerate)[:1]:
-            yield _Place(evenly[index], gaps[index], self.segment.duration / (_GAP_SAMPLES - 1))
+        gaps = np.interp(evenly, *self.sampled_gaps)
+        stay = self.segment.duration / (_GAP_SAMPLES - 1)
+        apart = np.flatnonzero(gaps > self.degenerate)[:1]
+        return [_Place(evenly[index], gaps[index], stay) for index in apart]
 
     def superposes(self, state: np.ndarray, place: _Place) -> bool:
         """A reverse anneal of a ferromagnet starts in both, and then forgets their sign."""
@@ -177,4 +180,18 @@ class _LowSpectrum:
         return bool(np.linalg.norm(rho[: self.copies, self.copies :]) > _NOTABLE_COHERENCE)
 
 
-_spectrum = lru_cache(64)(_LowSpectrum)
+@lru_cache(64)
+def _spectrum(segment: Segment, levels: int | None, degenerate: float) -> _LowSpectrum:
+    if not segment.hamiltonian.is_constant:
+        return _LowSpectrum(segment, levels, degenerate)
+    spectrum = copy.copy(_of_pauses(segment.hamiltonian, levels, degenerate))
+    spectrum.segment = segment
+    return spectrum
+
+
+@lru_cache(64)
+def _of_pauses(hamiltonian: TimeMatrix, levels: int | None, degenerate: float) -> _LowSpectrum:
+    """Find the levels and the gap once, for pauses of any length."""
+    spectrum = _LowSpectrum(Segment(0.0, None, hamiltonian), levels, degenerate)
+    _ = spectrum.sampled_gaps
+    return spectrum

@@ -15,7 +15,7 @@ def merging(generator: Generator, step: Step, allowed_error: float) -> tuple[flo
     if not generator.secular_tolerance or (solved := step.failed_dissipation) is None:
         return None
     in_frame = np.abs(np.einsum("mnaa->mna", solved.slow)).max(axis=0)
-    held = np.matvec(solved.overlaps, in_frame).max(axis=0)  # by rank in energy
+    held = np.einsum("nab,nb->na", solved.overlaps, in_frame).max(axis=0)  # by rank
     is_felt = (held[:-1] + held[1:]) * min(solved.fastest_decay, 1) > allowed_error
     segment, start, stop = generator.segment, step.start, step.stop
     inside = segment.just_inside(start, stop)

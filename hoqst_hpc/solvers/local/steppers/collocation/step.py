@@ -1,5 +1,9 @@
 """One step of the collocation method: the state anywhere in it, and its estimated error."""
 
+import functools
+import sys
+from collections.abc import Callable
+
 import numpy as np
 
 from hoqst_hpc.equations.local.generator import Eigenbases, Generator
@@ -103,8 +107,8 @@ class Step:
             unseen = unseen_error(generator, bases, frame.order, frame.in_levels(sizes), rule)
             self._add_errors(unseen, unseen)
         weighted_phase = np.abs(self.free[-1]).max() * np.abs(frame.phases[-1]).max()
-        self.rounding_error = float(np.finfo(float).eps * weighted_phase)
-        self.end = self._states(np.eye(rule.order)[-1:], frame.phases[-1:], passage)[0]
+        self.rounding_error = sys.float_info.epsilon * float(weighted_phase)
+        self.end = self._states(lambda values: values[-1:], frame.phases[-1:], passage)[0]
 
     def _add_errors(self, at_end: float, inside: float) -> None:
         self.error += at_end
@@ -119,16 +123,17 @@ class Step:
         points = 2 * (times - self.start) / (self.stop - self.start) - 1
         phases = self.rule.integration(points) @ self.frame.energies
         passage = self.response.until(points.clip(-1, 1)) if self.response else None
-        return self._states(self.rule.interpolation(points), phases, passage)
+        return self._states(functools.partial(mix, self.rule.interpolation(points)), phases, passage)
 
     def at_nodes(self) -> np.ndarray:
         """Return the states there, without the mixing by a table, which keeps their eigenvalues."""
-        return self._states(np.eye(self.rule.order), self.frame.phases, None)
+        return self._states(lambda values: values, self.frame.phases, None)
 
     def _states(
-        self, interpolation: np.ndarray, phases: np.ndarray, passage: Passage | None
+        self, read: Callable[[np.ndarray], np.ndarray], phases: np.ndarray, passage: Passage | None
     ) -> np.ndarray:
-        frame = self.frame.middle @ mix(interpolation, self.frame.columns)
+        """`read` takes values at the nodes to the times that have these `phases`."""
+        frame = self.frame.middle @ read(self.frame.columns)
         factors = np.exp(-1j * phases)[:, None]
         if passage:
             wobbled = factors * np.exp(-1j * passage.wobbles)[:, None]
@@ -136,8 +141,8 @@ class Step:
         frame = frame[:, None]
         if self.free.ndim == 3:
             return (frame @ (factors * self.free)[..., None])[..., 0]
-        free = self.free if self.slow is None else mix(interpolation, self.free)
+        free = self.free if self.slow is None else read(self.free)
         inside = factors[..., None] * free * factors.conj()[..., None, :]
         if self.slow is not None:
-            inside += mix(interpolation, self.slow)
+            inside += read(self.slow)
         return frame @ inside @ dagger(frame)

@@ -19,8 +19,8 @@ def missed_lines(
     """Return the rate of the transitions that the nodes do not show, integrated over τ."""
     frequencies = bohr_frequencies(levels.energies).reshape(rule.order, -1)
     rounding = _ENERGY_ROUNDING * np.abs(levels.energies).max()
-    moving = np.flatnonzero(np.ptp(frequencies, axis=0) > rounding)
-    frequencies, rows, missed = frequencies[:, moving], np.linalg.norm(sizes, axis=1), 0.0
+    moving = (frequencies.max(axis=0) - frequencies.min(axis=0) > rounding).nonzero()[0]
+    frequencies, missed = frequencies[:, moving], 0.0
     for channel in generator.segment.coupled_channels:
         curves, rates = _unseen_rates(channel, frequencies, rule)
         if not curves.size:
@@ -31,7 +31,7 @@ def missed_lines(
         # Without the secular approximation, a transition interferes with every other one.
         other = own if generator.is_secular else elements.max(axis=(1, 2))[:, None]
         strengths = own.sum(0) * other.sum(0) if channel.bath.size else (own * other).sum(0)
-        missed += (rates * strengths) @ rows[sources]
+        missed += (rates * strengths) @ np.linalg.norm(sizes, axis=1)[sources]
     return missed
 
 
@@ -46,7 +46,8 @@ def _unseen_rates(
     points = find_passages(frequencies, bath.features(), rule, fewest=2)
     if not points.curves.size:
         return points.curves, points.weights
-    curves, owners = np.unique(points.curves, return_inverse=True)
+    curves = np.bincount(points.curves).nonzero()[0]
+    owners = curves.searchsorted(points.curves)
     sampled = np.concatenate([frequencies[:, curves].ravel(), points.taylor[:, 0]])
     interpolation, unseen = rule.interpolation(points.times), np.zeros(len(curves))
     # Apart, because a Lamb shift that the nodes do show says nothing of the populations.
