@@ -116,7 +116,7 @@ class Dissipator:
 
     def transfer(self) -> np.ndarray:
         """Return the rate matrices (n, d, d) of the populations."""
-        rates = np.sum([gain.transfer() for gain in self.gains], axis=0)
+        rates = functools.reduce(np.add, [gain.transfer() for gain in self.gains])
         np.einsum("naa->na", rates)[...] -= 2 * np.einsum("naa->na", self.loss).real
         return rates
 

@@ -52,9 +52,11 @@ class SecularGain:
     @functools.cached_property
     def _in_pairs(self) -> _Split:
         """For a general state, listing the pairs of a group pays unless they are very many."""
-        rising = np.sort(self._sizes)
-        affordable = rising[np.cumsum(rising**2) <= 2 * _MAX_PAIRS]
-        return self._split(min(affordable.max(initial=1), 8 * self.transitions.shape[1]))
+        largest = 8 * self.transitions.shape[1]
+        if self._sizes @ self._sizes > 2 * _MAX_PAIRS:
+            rising = np.sort(self._sizes)
+            largest = min(rising[np.cumsum(rising**2) <= 2 * _MAX_PAIRS].max(initial=1), largest)
+        return self._split(largest)
 
     @functools.cached_property
     def _by_element(self) -> _Split:
@@ -64,12 +66,12 @@ class SecularGain:
 
     @functools.cached_property
     def _sizes(self) -> np.ndarray:
-        return np.diff(self.transitions.starts)
+        return self.transitions.starts[1:] - self.transitions.starts[:-1]
 
     def _split(self, largest: int) -> _Split:
         """Return the pairs within the groups up to this size, and the others."""
-        listed, large = self.transitions, np.flatnonzero(self._sizes > largest)
-        pairs = self._pairs(np.flatnonzero(self._sizes <= largest))
+        listed, large = self.transitions, (self._sizes > largest).nonzero()[0]
+        pairs = self._pairs((self._sizes <= largest).nonzero()[0])
         if not large.size:
             return pairs, None
         from hoqst_hpc.equations.local.interference import Interference  # numba is slow to import
@@ -79,7 +81,7 @@ class SecularGain:
 
     def _pairs(self, groups: np.ndarray) -> tuple[np.ndarray, ...]:
         listed, sizes = self.transitions, self._sizes[groups]
-        count = (sizes * (sizes + 1) // 2).sum()
+        count = sizes @ (sizes + 1) // 2
         pairs = np.empty(count, np.uint32), np.empty(count, np.uint32)
         weights = np.empty(count, self.amplitudes.dtype)
         arguments = listed.starts, *listed.indices, self.amplitudes, listed.shape[1]
@@ -94,7 +96,7 @@ class SecularGain:
 
     def kept(self) -> np.ndarray:
         time, target, source = self.transitions.indices
-        stays = np.flatnonzero(target == source)
+        stays = (target == source).nonzero()[0]
         diagonal = np.zeros(
             (*self.transitions.shape[:2], self.amplitudes.shape[1]), self.amplitudes.dtype
         )

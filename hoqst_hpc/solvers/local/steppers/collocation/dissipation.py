@@ -15,7 +15,12 @@ from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import LobattoRule, mix
 from hoqst_hpc.solvers.local.steppers.collocation.averaging import Averaged
 from hoqst_hpc.solvers.local.steppers.collocation.direct import solve_directly
-from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, SLOW, ElementSolver
+from hoqst_hpc.solvers.local.steppers.collocation.elements import (
+    FAST,
+    SLOW,
+    ElementSolver,
+    obeys_first_node,
+)
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 from hoqst_hpc.solvers.local.steppers.collocation.in_frame import InFrame
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import StepTooLongError, fixed_point
@@ -73,7 +78,7 @@ class Dissipation:
         """Return by how much the tail of each slow coherence understates its error."""
         lowest, highest, _, resonance = self.frame.standstill
         # Only a non-secular term drives coherences, which resonate where their levels meet.
-        gain = np.hypot(1, resonance * (not self.dissipator.is_secular))
+        gain = 1 if self.dissipator.is_secular else np.hypot(1, resonance)
         if self.frame.shifts is not None:  # the eigenvectors turn where the bare levels meet
             lowest, highest, *_ = standstill(self.frame.frequencies - self.frame.shifts, self.rule)
         crossing = (lowest < _MEETING * highest) & (highest > _DEGENERATE * highest.max())
@@ -103,6 +108,9 @@ class Dissipation:
         They miss none, so it shows only in their equation at the first node.
         """
         frame, rule, first = self.frame, self.rule, self.slow[:, 0]
+        obeys = obeys_first_node(frame.kinds, frame.standstill.highest, rule)
+        if (obeys | (frame.kinds == SLOW)).all():
+            return 0.0
         defect = mix(rule.derivative[0], self.slow, 1) + 1j * frame.frequencies[0] * first
         defect -= self.exact.at_ends(self.slow[:, [0, -1]])[:, 0]
         # It acts until the second node, or until the element's phase or its decay ends that.
@@ -121,7 +129,7 @@ class Dissipation:
         transfer = self._from_eigenbasis(self.half * self.dissipator.transfer())
         if self.fastest_decay < _STIFF:
             return self._mild(transfer, sources)
-        held = np.abs(np.einsum("maa->ma", start)).max(axis=0)
+        held = np.abs(_diagonals(start)).max(axis=0)
         self.populations = PopulationSolver(transfer, held, self.accuracy, rule)
         return self._stiff(self.exact, frame.frequencies, frame.kinds, sources)
 
@@ -130,7 +138,7 @@ class Dissipation:
         elements, integral = self.frame.dresser.elements, _penalised_integral(self.rule)
         given = elements.solve(sources, True)
         guess = given.copy()
-        populations = np.einsum("mnaa->mna", guess)
+        populations = _diagonals(guess)
         populations[...] = fixed_point(
             lambda p: integral @ (transfer @ p[..., None])[..., 0], populations.real, self.accuracy
         )
@@ -146,18 +154,19 @@ class Dissipation:
         """Iterate on all but each element's own decay and the populations' rate equation."""
         populations, own = self.populations, self.decay.copy()
         levels = populations.levels
-        own[:, levels, levels] = 0
+        _diagonals(own)[:, levels] = 0
         elements = ElementSolver(1j * frequencies + own, kinds, self.rule, self.frame.negligible)
 
         def solve(sources: np.ndarray) -> np.ndarray:
             solution = elements.solve(sources, True)
-            solution[..., levels, levels] = populations.solve(sources[..., levels, levels].real)
+            fed = _diagonals(sources)[..., levels].real
+            _diagonals(solution)[..., levels] = populations.solve(fed)
             return solution
 
         def feedback(x: np.ndarray) -> np.ndarray:
             rest = dissipator(x)
             rest += own * x
-            rest[..., levels, levels] -= populations.flow(x[..., levels, levels].real)
+            _diagonals(rest)[..., levels] -= populations.flow(_diagonals(x)[..., levels].real)
             return solve(rest)
 
         try:
@@ -263,6 +272,10 @@ class Dissipation:
 @functools.cache
 def _penalised_integral(rule: LobattoRule) -> np.ndarray:
     return np.linalg.inv(rule.penalised_derivative)
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("...aa->...a", matrices)
 
 
 def _commutator(anti_hermitian: np.ndarray, hermitian: np.ndarray) -> np.ndarray:

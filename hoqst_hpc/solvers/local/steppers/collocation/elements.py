@@ -25,9 +25,18 @@ _PIVOT_GAIN = 8  # a row is swapped in only if it is this much the better pivot:
 
 def classify(frequencies: np.ndarray, rule: LobattoRule) -> np.ndarray:
     """Sort elements by their frequencies (n, d, d), given in radians per half step."""
+    others = np.where(np.abs(frequencies[0]) > _MEDIUM_FROM, MEDIUM, SLOW)
+    return np.where(is_fast(frequencies, rule), FAST, others)
+
+
+def is_fast(frequencies: np.ndarray, rule: LobattoRule) -> np.ndarray:
     resolved = FAST_FROM * rule.order
-    fast = (frequencies.min(axis=0) > resolved) | (frequencies.max(axis=0) < -resolved)
-    return np.where(fast, FAST, np.where(np.abs(frequencies[0]) > _MEDIUM_FROM, MEDIUM, SLOW))
+    return (frequencies.min(axis=0) > resolved) | (frequencies.max(axis=0) < -resolved)
+
+
+def obeys_first_node(kinds: np.ndarray, highest: np.ndarray, rule: LobattoRule) -> np.ndarray:
+    """Mark the elements that are sure to be solved by their own equation at every node."""
+    return (kinds == FAST) & (highest + _BEYOND >= rule.order - 1)
 
 
 class ElementSolver:

@@ -18,7 +18,7 @@ from hoqst_hpc.numerics.thinning import Factor
 from hoqst_hpc.numerics.tracking import followed_levels
 from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Coefficients
 from hoqst_hpc.solvers.local.steppers.collocation.dressing import Dresser, importance
-from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify
+from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify, is_fast
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import (
     nearest_unitary,
     negligible_source,
@@ -56,7 +56,7 @@ class Frame:
         self._at_nodes = np.arange(rule.order)[:, None]
         overlaps = overlaps[self._at_nodes, self.order]
         levels = coefficients.half * snapshot.energies[self._at_nodes, self.order]
-        levels = levels - (offset := levels.mean(axis=1, keepdims=True))
+        levels = levels - (offset := levels.sum(axis=1, keepdims=True) / levels.shape[1])
 
         gauge = _smooth_gauge(overlaps, -bohr_frequencies(levels), rule)
         basis = dagger(overlaps) @ gauge  # the smooth basis, in the middle one
@@ -112,7 +112,7 @@ class Frame:
         """
         half, loss = self.coefficients.half, dissipator.loss
         own = np.einsum("naa->na", loss).imag
-        if half * np.ptp(own, axis=1).max() < _NOTABLE_SHIFT:
+        if half * (own.max(axis=1) - own.min(axis=1)).max() < _NOTABLE_SHIFT:
             return
         rotation = self._in_rising_order(gauge)
         if dissipator.is_secular and dissipator.has_diagonal_loss:
@@ -175,6 +175,6 @@ def _smooth_gauge(overlaps: np.ndarray, frequencies: np.ndarray, rule: LobattoRu
     """
     coupling = np.abs(overlaps * frequencies).max(axis=0)
     weak = np.maximum(coupling, coupling.T) < _WEAK_COUPLING
-    kept = np.where(weak & (classify(frequencies, rule) != FAST), overlaps, 0)
-    norms = np.linalg.norm(kept, axis=1, keepdims=True)
+    kept = np.where(weak & ~is_fast(frequencies, rule), overlaps, 0)
+    norms = np.sqrt(np.vecdot(kept, kept, axis=1).real)[:, None]
     return nearest_unitary(kept / np.maximum(norms, _SMALLEST_OVERLAP))

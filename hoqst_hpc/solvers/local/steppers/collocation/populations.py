@@ -19,11 +19,11 @@ class PopulationSolver:
     def __init__(
         self, transfer: np.ndarray, start: np.ndarray, accuracy: float, rule: LobattoRule
     ) -> None:
-        self.levels = np.arange(len(start))
+        self.levels: np.ndarray | slice = slice(None)
         if len(start) > _ALWAYS_WHOLE:
-            self.levels = _reached(transfer, start, _HELD * accuracy)
-            transfer = transfer[:, self.levels[:, None], self.levels]
-        self._transfer, size = transfer, len(self.levels)
+            self.levels = levels = _reached(transfer, start, _HELD * accuracy)
+            transfer = transfer[:, levels[:, None], levels]
+        self._transfer, size = transfer, transfer.shape[1]
         spend((rule.order * size) ** 3 / 50)
         system = np.zeros((rule.order, size, rule.order, size))
         np.einsum("iaja->aij", system)[...] = rule.penalised_derivative
