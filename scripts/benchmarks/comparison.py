@@ -96,9 +96,9 @@ def fastest(
 
 def forget_models() -> None:
     """Empty the caches of parsed and analysed models, so that a repeated run pays in full."""
-    from hoqst_hpc.model import binding, expressions, knots, model, operators
+    from hoqst_hpc.model import binding, expressions, formula, knots, model, operators, time_matrix
 
-    for module in (binding, expressions, knots, model, operators):
+    for module in (binding, expressions, formula, knots, model, operators, time_matrix):
         for value in vars(module).values():
             if hasattr(value, "cache_clear"):
                 value.cache_clear()
