@@ -37,8 +37,8 @@ def least_frame_error(frame: Frame, sizes: np.ndarray) -> float:
 def _share_at_end(frame: Frame) -> np.ndarray:
     """A steady oscillation that the nodes nearly resolve is far more exact at the step's end."""
     lowest, highest = frame.standstill[:2]
-    share = np.clip((highest / (_RESOLVED * frame.rule.order)) ** _END_POWER, _END_FLOOR, 1)
-    return np.where(lowest > np.maximum(1, _STEADY * highest), share, 1)
+    share = np.minimum(highest / (_RESOLVED * frame.rule.order), 1) ** _END_POWER
+    return np.where(lowest > np.maximum(1, _STEADY * highest), np.maximum(share, _END_FLOOR), 1)
 
 
 def noise_table_errors(frame: Frame, decay: float, is_secular: bool) -> tuple[float, float]:

@@ -30,7 +30,6 @@ _SMALLEST_OVERLAP = 1e-3  # a column below it has lost its level, and is not sca
 _NOTABLE_SHIFT = 1  # radians per half step: polynomials follow a smaller Lamb shift as it is
 _STEADY_GAP = 0.5  # of its largest value: a gap that keeps this much cannot close between nodes
 _FOLLOWED = 13  # radians per half step: below it, following a phase beats neglecting its term
-UNRESOLVED = 9  # radians per half step: above it, the nodes show little of a response
 
 
 class Frame:

@@ -13,12 +13,13 @@ from hoqst_hpc.equations.local.generator import Generator, Snapshot
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import mix
 from hoqst_hpc.solvers.local.steppers.collocation.dissipation import Dissipation
-from hoqst_hpc.solvers.local.steppers.collocation.frame import UNRESOLVED, Frame
+from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 from hoqst_hpc.solvers.local.steppers.collocation.in_frame import InFrame
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import nearest_unitary
 from hoqst_hpc.solvers.local.steppers.collocation.residual import Residual
 from hoqst_hpc.solvers.local.steppers.collocation.response import Response
 
+_UNRESOLVED = 9  # radians per half step: above it, the nodes show little of a response
 _TILT_WEIGHT = 2  # a residual that is nearly as fast as a gap forces more than r/ω
 _ALL_FREQUENCIES = np.zeros(1), np.full(1, np.inf)
 
@@ -67,7 +68,7 @@ def probe(
     shares = np.sqrt([np.vdot(term, term).real for term in table.hamiltonian.stack])
     shares /= shares @ residual.typical or 1
     lowest, highest = frame.standstill[:2]
-    is_resolved, decay = highest < UNRESOLVED, largest(solved.decay)
+    is_resolved, decay = highest < _UNRESOLVED, largest(solved.decay)
     tuned = residual.resonance(lowest, highest + decay).T @ shares
     # An element is fed by free coherences of any frequency.
     anywhere = residual.resonance(*_ALL_FREQUENCIES).T @ shares

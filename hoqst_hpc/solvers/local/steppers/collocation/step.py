@@ -123,7 +123,9 @@ class Step:
         points = 2 * (times - self.start) / (self.stop - self.start) - 1
         phases = self.rule.integration(points) @ self.frame.energies
         passage = self.response.until(points.clip(-1, 1)) if self.response else None
-        return self._states(functools.partial(mix, self.rule.interpolation(points)), phases, passage)
+        return self._states(
+            functools.partial(mix, self.rule.interpolation(points)), phases, passage
+        )
 
     def at_nodes(self) -> np.ndarray:
         """Return the states there, without the mixing by a table, which keeps their eigenvalues."""

@@ -34,6 +34,7 @@ _FIRST_TRIAL, _TRIAL_WAITS = 6, (3, 50)  # in steps; the wait grows as trials fa
 _SMALLEST_TRIAL_FACTOR = 3  # ordinary growth reaches anything less
 _INSIDE_SAFETY = 0.8  # of the length at which outputs could just be interpolated
 _SELECTIVE_FROM = 12  # levels; with fewer, weighing them costs more than it saves
+_SELECTIVE_WITH_TABLE = 64  # the same under a bath, if a table keeps exciting the empty ones
 
 
 class Collocation(LinearOdeSolver):
@@ -118,8 +119,9 @@ class Collocation(LinearOdeSolver):
         self.nfev += 1
         arguments = self.generator, start, stop, states, self.rule, self.allowed_error
         # A bath soon fills levels that start empty, and the step would have to be repeated.
-        is_filling = self.generator.of_baths is not None and not start
-        selective = states.shape[1] >= _SELECTIVE_FROM and not is_filling
+        levels, has_table = states.shape[1], self.generator.segment.table_rows.size
+        is_filling = not start or (has_table and levels < _SELECTIVE_WITH_TABLE)
+        selective = levels >= _SELECTIVE_FROM and not (self.generator.of_baths and is_filling)
         try:
             step = Step(*arguments, hasty=True, selective=selective)
             if step.error - step.rough_error <= self.allowed_error < step.error:
