@@ -99,7 +99,7 @@ class Segment:
         Users' functions count by identity, so compare it only among problems solved together.
         """
         length = None if self.is_constant else self.duration
-        keys = [part.key for part in (self.hamiltonian, *self.channels)]
+        keys = [self.hamiltonian.key, *(channel.key for channel in self.channels)]
         return digest((length, keys, self.jumps, self.fluctuations))
 
     @functools.cached_property

@@ -59,7 +59,7 @@ def _sizes(coupling: TimeMatrix, segment: Segment) -> np.ndarray:
 @lru_cache(64)
 def _largest_sizes(segment: Segment, channel: int) -> list[float]:
     return [
-        _row_sums(a)[0] * abs(a.formulas[0]) if a.is_constant else float(_sizes(a, segment).max())
+        _row_sums(a)[0] if a.formulas == (1.0,) else float(_sizes(a, segment).max())
         for a in segment.channels[channel].operators
     ]
 

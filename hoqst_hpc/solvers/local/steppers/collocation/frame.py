@@ -175,5 +175,5 @@ def _smooth_gauge(overlaps: np.ndarray, frequencies: np.ndarray, rule: LobattoRu
     coupling = np.abs(overlaps * frequencies).max(axis=0)
     weak = np.maximum(coupling, coupling.T) < _WEAK_COUPLING
     kept = np.where(weak & ~is_fast(frequencies, rule), overlaps, 0)
-    norms = np.sqrt(np.vecdot(kept, kept, axis=1).real)[:, None]
+    norms = np.sqrt(np.vecdot(kept.mT, kept.mT).real)[:, None]
     return nearest_unitary(kept / np.maximum(norms, _SMALLEST_OVERLAP))
