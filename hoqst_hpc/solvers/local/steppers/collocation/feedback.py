@@ -12,7 +12,11 @@ from hoqst_hpc.equations.local.generator import Generator, Snapshot
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import LobattoRule, mix
-from hoqst_hpc.solvers.local.steppers.collocation.dissipation import TAIL_WEIGHT, Dissipation
+from hoqst_hpc.solvers.local.steppers.collocation.dissipation import (
+    TAIL_WEIGHT,
+    Dissipation,
+    commutator,
+)
 from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 from hoqst_hpc.solvers.local.steppers.collocation.probe import largest, probe, size
@@ -74,7 +78,7 @@ class Feedback:
             turned = solved.exact.rotated(solved.exact.rotation @ _exponentials(departure))
             slopes = (turned(states) - probed.slopes) * unturned
             states *= unturned
-            sources += TAIL_WEIGHT * _commutator(top, states)
+            sources += TAIL_WEIGHT * commutator(top, states)
             both = solved.driven(np.concatenate([sources, slopes]))
             doubt, self.change = both[:count], both[count:]
             ends = np.concatenate([passage.mixing, _exponentials(mixing[-1:])])[:, None]
@@ -83,7 +87,7 @@ class Feedback:
             self.error += lasting * (size((exact - smooth) * weights) + size(again))
             if not solved.dissipator.is_secular:  # the nodes sample its fast terms at random
                 dissipated = size(mix(rule.weights, np.abs(slopes), 1))
-                self.error += min(dissipated, size(_commutator(mixing, states)))
+                self.error += min(dissipated, size(commutator(mixing, states)))
         else:
             doubt = solved.driven(sources)
         # The stand-in for Q lacks its fast part, by which the state lags behind the eigenvectors.
@@ -100,11 +104,6 @@ def _constants(rule: LobattoRule) -> tuple[np.ndarray, np.ndarray]:
     """Return the running integral, and values (n, 1) whose only moments are the last two."""
     last_two = [1, 1j] @ rule.to_legendre[-2:] / rule.weights
     return np.linalg.inv(rule.penalised_derivative), last_two[:, None]
-
-
-def _commutator(anti_hermitian: np.ndarray, hermitian: np.ndarray) -> np.ndarray:
-    half = anti_hermitian @ hermitian
-    return half + dagger(half)
 
 
 def _exponentials(generators: np.ndarray) -> np.ndarray:
