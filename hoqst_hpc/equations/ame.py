@@ -26,6 +26,7 @@ from hoqst_hpc.numerics.matrices import dagger
 
 # A transition is dropped if it moves less than this share of the tolerance in a whole stage.
 _NEGLIGIBLE = 1e-5
+_ROUNDING = 4e-15  # of the largest energy: rounding splits equal frequencies by less
 
 
 class AME(LocalEquation):
@@ -38,7 +39,8 @@ class AME(LocalEquation):
         couplings = [_couplings(channel, bases) for channel in channels]
         allowed = functools.reduce(np.logical_or, map(_is_allowed, couplings))
         frequencies = bohr_frequencies(bases.energies)
-        transitions = group_transitions(frequencies, allowed, self.secular_tolerance)
+        tolerance = max(self.secular_tolerance, _ROUNDING * np.abs(bases.energies).max())
+        transitions = group_transitions(frequencies, allowed, tolerance)
         amplitudes, losses = [], []
         for channel, elements in zip(channels, couplings, strict=True):
             listed = transitions.listed(elements)
