@@ -15,9 +15,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from hoqst_hpc.numerics.aligned import aligned_empty
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import Matrix
-from hoqst_hpc.numerics.sparse_rows import aligned_empty
 
 _LANES, _SUMS = 16, 4  # four sums at once hide the latency of an addition
 _TILE = _LANES * _SUMS

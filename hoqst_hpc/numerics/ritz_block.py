@@ -5,9 +5,10 @@ import contextlib
 import numpy as np
 from scipy import sparse
 
+from hoqst_hpc.numerics.aligned import aligned_empty
 from hoqst_hpc.numerics.bit_flips import BitFlips
 from hoqst_hpc.numerics.matrices import Matrix, dagger
-from hoqst_hpc.numerics.sparse_rows import SparseRows, aligned_empty
+from hoqst_hpc.numerics.sparse_rows import SparseRows
 
 # By how much the terms of a new vector may cancel. Rounding grows as the square of that.
 _CLEAN, _USABLE = 10, 3e5

@@ -7,7 +7,6 @@ several times its work, so the sum over a row is spelled out in LLVM's vector ty
 # An intrinsic cannot be annotated, and numba hides its first argument from callers.
 # mypy: allow-untyped-defs, allow-untyped-calls, disable-error-code="call-arg"
 
-import math
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy import sparse
 
+from hoqst_hpc.numerics.aligned import aligned_empty
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import Matrix
 
 _LANES = 16  # in single precision, they fill a cache line
-_LINE_BYTES = 64
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return an array that starts on a cache line."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _LINE_BYTES, np.uint8)
-    return memory[-memory.ctypes.data % _LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 class SparseRows:

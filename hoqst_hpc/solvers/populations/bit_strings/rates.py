@@ -5,7 +5,6 @@ the states can be eliminated from a linear system exactly.
 """
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +14,7 @@ from hoqst_hpc.model.formula import Formula
 from hoqst_hpc.model.polaron import flipped_bits
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
+from hoqst_hpc.numerics.aligned import aligned_zeros
 from hoqst_hpc.solvers.populations.bit_strings import kernels
 from hoqst_hpc.solvers.populations.bit_strings.iteration import bicgstab
 from hoqst_hpc.solvers.populations.bit_strings.kernels import BLOCK, NODES
@@ -77,12 +77,12 @@ class FlipRates:
             (self.diagonals[states ^ mask] - self.diagonals).max(axis=0) for mask in self.masks
         ]
         block = min(BLOCK, half)
-        self._rates = _aligned_zeros(len(order) // block, len(bits), block, NODES)
+        self._rates = aligned_zeros(len(order) // block, len(bits), block, NODES)
         self._into_even, self._into_odd = np.split(self._rates, 2)
-        self._loss = _aligned_zeros(len(order), NODES)
+        self._loss = aligned_zeros(len(order), NODES)
         self._outflow = np.zeros((half, NODES))  # of the even states
-        self._inverses = _aligned_zeros(2, half, NODES, NODES)
-        self._halves = _aligned_zeros(2, half * NODES)
+        self._inverses = aligned_zeros(2, half, NODES, NODES)
+        self._halves = aligned_zeros(2, half * NODES)
 
     def controls(self, times: np.ndarray) -> np.ndarray:
         """Return the controls, as (time, control)."""
@@ -164,13 +164,6 @@ class FlipRates:
             residual -= spare
             solution += self._halves
         return solution.reshape(source.shape)
-
-
-def _aligned_zeros(*shape: int) -> np.ndarray:
-    """Return zeros that begin on a cache line, so that no vector of a kernel lies in two."""
-    size = math.prod(shape)
-    padded = np.zeros(size + 8)
-    return padded[-padded.ctypes.data // 8 % 8 :][:size].reshape(shape)
 
 
 _Terms = dict[tuple[Formula, Formula], np.ndarray]
