@@ -110,7 +110,7 @@ def _with_levels(
             chosen, lost_before = _leakiest_step(solution), solution.lost
         if not chosen or not has_room:
             break
-        timeline = _split(solution, chosen, math.inf if is_large else grid_aim / steps)
+        timeline = _split(solution, chosen)
     return Refined(solution, grid, truncation, aim), has_enough_levels
 
 
@@ -168,14 +168,12 @@ def _leakiest_step(solution: RateSolution) -> set[TimeStep]:
     return {item} if isinstance(item, TimeStep) and item.can_split else set()
 
 
-def _split(solution: RateSolution, chosen: set[TimeStep], share: float) -> Timeline:
-    """Halve the chosen steps, and again those halves that cannot come within their `share`."""
-    timeline: Timeline = []
-    for item in solution.timeline:
-        if not (isinstance(item, TimeStep) and item in chosen):
-            timeline.append(item)
-            continue
-        for half in item.split(solution.errors.by_step[item]):
-            is_hopeless = half.least_error > share and half.can_split
-            timeline += half.split(half.least_error) if is_hopeless else [half]
-    return timeline
+def _split(solution: RateSolution, chosen: set[TimeStep]) -> Timeline:
+    errors = solution.errors.by_step
+    return [
+        new
+        for item in solution.timeline
+        for new in (
+            item.split(errors[item]) if isinstance(item, TimeStep) and item in chosen else [item]
+        )
+    ]
