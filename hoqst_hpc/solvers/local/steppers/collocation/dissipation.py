@@ -242,10 +242,10 @@ class Dissipation:
             ends, turned = [0, -1], phases[[0, -1]]
             integral = dressing[ends] / (1j * frequencies[ends])
             integral *= turned.conj()[:, :, None] * turned[:, None]
-            moved = with_phases.at_ends(commutator(integral, free[:, ends]))
+            moved = with_phases.at_ends(_commutator(integral, free[:, ends]))
             # The solution's own slope stands for D z.
             slopes = mix(self.rule.derivative[ends], free, axis=1)
-            bound = np.linalg.norm(moved - commutator(integral, slopes))
+            bound = np.linalg.norm(moved - _commutator(integral, slopes))
         return free, error, float(steady + bound)
 
     def driven(self, sources: np.ndarray) -> np.ndarray:
@@ -278,6 +278,6 @@ def _diagonals(matrices: np.ndarray) -> np.ndarray:
     return np.einsum("...aa->...a", matrices)
 
 
-def commutator(anti_hermitian: np.ndarray, hermitian: np.ndarray) -> np.ndarray:
+def _commutator(anti_hermitian: np.ndarray, hermitian: np.ndarray) -> np.ndarray:
     half = anti_hermitian @ hermitian
     return half + dagger(half)

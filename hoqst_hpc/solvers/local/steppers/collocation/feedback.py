@@ -12,11 +12,7 @@ from hoqst_hpc.equations.local.generator import Generator, Snapshot
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import LobattoRule, mix
-from hoqst_hpc.solvers.local.steppers.collocation.dissipation import (
-    TAIL_WEIGHT,
-    Dissipation,
-    commutator,
-)
+from hoqst_hpc.solvers.local.steppers.collocation.dissipation import TAIL_WEIGHT, Dissipation
 from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 from hoqst_hpc.solvers.local.steppers.collocation.probe import largest, probe, size
@@ -55,39 +51,43 @@ class Feedback:
     ) -> None:
         frame, rule, weights = solved.frame, solved.rule, response.weights
         stand_in = passage.panels.stand_in(passage.residual)
-        kicks, (integral, last_two) = passage.kicks / rule.weights[:, None], _constants(rule)
-        following, departure, mixing, top = _generators(
-            response.pairs,
-            followed,
-            frame.frequencies,
-            frame.factors,
-            response.terms,
-            stand_in.take(response.rough, axis=1),
-            kicks,
-            integral @ kicks,
-            last_two * np.abs(passage.kicks).sum(axis=0),
-        )
-        wobble = passage.panels.stand_in(passage.wobble)
-        basis = frame.basis @ _exponentials(following) * np.exp(-1j * wobble)[:, None]
+        basis, has_pairs = frame.basis, len(response.pairs) > 0
+        if has_pairs:
+            kicks, (integral, last_two) = passage.kicks / rule.weights[:, None], _constants(rule)
+            following, departure, mixing, top = _generators(
+                response.pairs,
+                followed,
+                frame.frequencies,
+                frame.factors,
+                response.terms,
+                stand_in.take(response.rough, axis=1),
+                kicks,
+                integral @ kicks,
+                last_two * np.abs(passage.kicks).sum(axis=0),
+            )
+            basis = _turned(basis, following)
+        basis = basis * np.exp(-1j * passage.panels.stand_in(passage.wobble))[:, None]
         probed = probe(generator, snapshot, solved, response, stand_in, basis)
         unturned, lasting = frame.factors.conj(), min(2 * solved.fastest_decay, 1)
         sources, count = _PROBE_WEIGHT * probed.sources * unturned, len(solved.slow)
         self.change, self.error = np.zeros_like(solved.free), 0.0
-        if len(response.pairs):
+        if has_pairs:
             states = solved.slow + solved.free * frame.factors
-            turned = solved.exact.rotated(solved.exact.rotation @ _exponentials(departure))
-            slopes = (turned(states) - probed.slopes) * unturned
+            turned = solved.exact.rotated(_turned(solved.exact.rotation, departure))
+            plain = solved.exact(states) if probed.slopes is None else probed.slopes
+            slopes = (turned(states) - plain) * unturned
             states *= unturned
-            sources += TAIL_WEIGHT * commutator(top, states)
+            _add_commutator(TAIL_WEIGHT * top, states, sources)
             both = solved.driven(np.concatenate([sources, slopes]))
             doubt, self.change = both[:count], both[count:]
-            ends = np.concatenate([passage.mixing, _exponentials(mixing[-1:])])[:, None]
+            ends = _turned(np.eye(len(weights))[None], mixing[-1:])
+            ends = np.concatenate([passage.mixing, ends])[:, None]
             exact, smooth = ends @ states[:, -1] @ dagger(ends)
-            again = largest(departure) @ largest(self.change)
+            again = largest(departure) @ largest(self.change[:, :, : departure.shape[1]])
             self.error += lasting * (size((exact - smooth) * weights) + size(again))
             if not solved.dissipator.is_secular:  # the nodes sample its fast terms at random
-                dissipated = size(mix(rule.weights, np.abs(slopes), 1))
-                self.error += min(dissipated, size(commutator(mixing, states)))
+                _add_commutator(mixing, states, mixed := np.zeros_like(states))
+                self.error += min(size(mix(rule.weights, np.abs(slopes), 1)), size(mixed))
         else:
             doubt = solved.driven(sources)
         # The stand-in for Q lacks its fast part, by which the state lags behind the eigenvectors.
@@ -97,6 +97,22 @@ class Feedback:
         blurred = np.minimum(probed.decay / rule.order, 1) * (response.resonant + PEAK * lagging)
         self.interior_error = self.error + probed.interior_error + size(blurred @ response.sizes)
         self.error += probed.error
+
+
+def _turned(matrices: np.ndarray, generators: np.ndarray) -> np.ndarray:
+    """Return M e^G, for generators G that are given among the first levels."""
+    turned, levels = np.empty(matrices.shape, complex), generators.shape[1]
+    np.matmul(matrices[..., :levels], _exponentials(generators), out=turned[..., :levels])
+    turned[..., levels:] = matrices[..., levels:]
+    return turned
+
+
+def _add_commutator(generators: np.ndarray, states: np.ndarray, out: np.ndarray) -> None:
+    """Add [G, x] to `out`, for anti-Hermitian G that are given among the first levels."""
+    levels = generators.shape[1]
+    rows = generators @ states[:, :, :levels]
+    out[:, :, :levels] += rows
+    out[..., :levels] += dagger(rows)
 
 
 @functools.cache
@@ -129,10 +145,12 @@ def _generators(
 ) -> np.ndarray:
     """Return four anti-Hermitian matrices at the nodes, from elements (n, pair).
 
+    They end at the last level that is in a pair, since the rest is 0.
     The first is the turn of the eigenvectors by the stand-in. The second is the mixing less that
     turn by the residual, with the frame's phases. The last two are −i times `integrals` and `top`.
     """
-    found = np.zeros((4, *factors.shape), np.complex128)
+    count = pairs.max() + 1
+    found = np.zeros((4, len(factors), count, count), np.complex128)
     for n in range(len(factors)):
         for pair in range(len(pairs)):
             a, b = pairs[pair, 0], pairs[pair, 1]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hoqst_hpc.equations.local.generator import Generator, Snapshot
-from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.matrices import dagger, times
 from hoqst_hpc.numerics.rules import mix
 from hoqst_hpc.solvers.local.steppers.collocation.dissipation import Dissipation
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
@@ -33,7 +33,7 @@ class Probe(NamedTuple):
     sources: np.ndarray
     error: float
     interior_error: float
-    slopes: np.ndarray  # what the frame's dissipator makes of the state
+    slopes: np.ndarray | None  # what the frame's dissipator makes of the state, if that was found
     decay: np.ndarray  # the largest rate of each element
 
 
@@ -57,12 +57,9 @@ def probe(
     states = np.concatenate([solved.slow, solved.free * frame.factors])
     settings = table.half, 0.0, frame.negligible
     before = InFrame(snapshot.dissipator, solved.exact.rotation, *settings)(states)
-    change = InFrame(moved.dissipator, dagger(moved.vectors) @ basis, *settings)(states)
+    change = InFrame(moved.dissipator, times(dagger(moved.vectors), basis), *settings)(states)
     change -= before
-    if frame.shifts is None:
-        slopes = before[:count] + before[count:]
-    else:
-        slopes = solved.exact(states[:count] + states[count:])
+    slopes = before[:count] + before[count:] if frame.shifts is None else None
     of_slow, of_free = _typical(change, frame.rule.weights)
     # The change is taken to follow each term's residual, in proportion to the size of that term.
     shares = np.sqrt([np.vdot(term, term).real for term in table.hamiltonian.stack])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hoqst_hpc.numerics.compiled import kernel
-from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.matrices import dagger, times
 from hoqst_hpc.solvers.local.steppers.collocation.estimate import in_phase
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 from hoqst_hpc.solvers.local.steppers.collocation.iteration import StepTooLongError
@@ -64,7 +64,7 @@ class Response:
         self.terms = np.empty((len(self.rough), *frame.basis.shape), complex)
         adjoint = dagger(frame.basis)
         for k, term in zip(self.rough, self.terms, strict=True):
-            np.matmul(adjoint, stack[k] @ frame.basis, out=term)
+            np.matmul(adjoint, times(stack[k], frame.basis), out=term)
         if scales is not None:
             self.terms *= scales
         spectral = residual.resonance(lowest, highest), residual.lag(lowest, highest)
