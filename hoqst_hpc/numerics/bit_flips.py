@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hoqst_hpc.numerics.aligned import aligned_empty
-from hoqst_hpc.numerics.compiled import kernel
+from hoqst_hpc.numerics.compiled import kernel, subroutine
 from hoqst_hpc.numerics.matrices import Matrix
 
 _LANES, _SUMS = 16, 4  # four sums at once hide the latency of an addition
@@ -36,9 +36,11 @@ class BitFlips:
     @staticmethod
     def of(matrix: Matrix) -> "BitFlips | None":
         """Return this form of a CSR matrix, unless it has so many terms that it would be slower."""
-        size, rows = matrix.shape[0], (matrix.indptr, matrix.indices, matrix.data)
+        size = matrix.shape[0]
         if size < _TILE or size & (size - 1):
             return None
+        # Unsigned indices spare the kernels a test for negative ones.
+        rows = *(a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices)), matrix.data
         counts, values = _survey(*rows)
         constant = np.flatnonzero(counts == size)
         varying = np.flatnonzero((counts != size) & (counts != 0))
@@ -79,7 +81,7 @@ def _survey(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> tup
     counts, values = np.zeros(size, np.int64), np.zeros(size)
     for row in range(size):
         for at in range(starts[row], starts[row + 1]):
-            mask = row ^ columns[at]
+            mask = np.uint64(row) ^ columns[at]
             is_even = counts[mask] == row and (row == 0 or values[mask] == entries[at])
             counts[mask], values[mask] = row + 1 if is_even else -1, entries[at]
     return counts, values
@@ -95,7 +97,7 @@ def _gather(
 ) -> None:
     for row in range(len(starts) - 1):
         for at in range(starts[row], starts[row + 1]):
-            place = places[row ^ columns[at]]
+            place = places[np.uint64(row) ^ columns[at]]
             if place >= 0:
                 weights[place, row] += entries[at]
 
@@ -106,12 +108,18 @@ def _residuals(
 ) -> np.ndarray:
     squares = np.zeros(len(vectors))
     for k in range(len(vectors)):
+        squares[k] = _squared_norm(vectors[k])  # only to fetch it in order, which is faster
         _combine(terms, vectors[k], -levels[k], None, None, 0.0, out[k])
-        total, residual = 0.0, out[k]
-        for i in range(len(residual)):
-            total += residual[i] * residual[i]
-        squares[k] = total
+        squares[k] = _squared_norm(out[k])
     return np.sqrt(squares)
+
+
+@subroutine
+def _squared_norm(vector: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(vector)):
+        total += vector[i] * vector[i]
+    return total
 
 
 @kernel

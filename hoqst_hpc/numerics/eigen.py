@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hoqst_hpc.errors import InputError, SolverError
 from hoqst_hpc.numerics.filtered_subspace import filtered_subspace
-from hoqst_hpc.numerics.matrices import Matrix, dagger, dense, is_diagonal, largest_entry
+from hoqst_hpc.numerics.matrices import Matrix, dagger, dense, entries, is_diagonal, largest_entry
 
 Eigensolver = Callable[[Any, int], tuple[np.ndarray, np.ndarray]]
 
@@ -99,7 +99,8 @@ def lowest_with_residuals(
     if size <= max(DENSE_UP_TO, 4 * block) or not sparse.issparse(matrix):
         values, vectors = np.linalg.eigh(dense(matrix))
         return values[:block], vectors[:, :block].copy(), np.zeros(count)
-    if is_diagonal(matrix):
+    # The first test only spares most matrices the second, which reads all entries.
+    if np.count_nonzero(entries(matrix)[: 2 * size]) <= size and is_diagonal(matrix):
         return *_of_diagonal(matrix.diagonal().real, block), np.zeros(count)
     return filtered_subspace(matrix, count, block, guess, accuracy, complete)
 
@@ -121,6 +122,6 @@ def whole_level(
 
 def _of_diagonal(diagonal: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     lowest = np.argsort(diagonal, kind="stable")[:count]
-    vectors = np.zeros((len(diagonal), count))
+    vectors = np.zeros((len(diagonal), count), order="F")
     vectors[lowest, np.arange(count)] = 1
     return diagonal[lowest], vectors

@@ -8,6 +8,7 @@ from scipy import sparse
 from hoqst_hpc.numerics.aligned import aligned_empty
 from hoqst_hpc.numerics.bit_flips import BitFlips
 from hoqst_hpc.numerics.matrices import Matrix, dagger
+from hoqst_hpc.numerics.overlaps import gram, overlaps
 from hoqst_hpc.numerics.sparse_rows import SparseRows
 
 # By how much the terms of a new vector may cancel. Rounding grows as the square of that.
@@ -53,7 +54,7 @@ class RitzBlock:
         """Take the Ritz pairs in the span of the vectors. They may be less than orthonormal."""
         whitening, norms = self._whitening()
         self._assume(np.zeros(len(whitening)))
-        projected = self.vectors.conj() @ self._residuals.T
+        projected = overlaps(self.vectors.T, self._residuals.T, hermitian=True)
         values, turn = np.linalg.eigh(dagger(whitening) @ projected @ whitening)
         turn = whitening @ turn
         np.matmul(turn.T, self.vectors, out=self._residuals)
@@ -64,9 +65,9 @@ class RitzBlock:
 
     def orthonormalise(self) -> None:
         """Remove from each Ritz vector what rounding has left in it of the lower ones."""
-        skew, gram = slice(self._clean, None), np.eye(len(self.vectors), dtype=self.vectors.dtype)
-        gram[skew] = self.vectors[skew] @ dagger(self.vectors)
-        repair = np.linalg.inv(np.linalg.cholesky(gram))[skew]  # it reads only the lower half
+        skew, inner = slice(self._clean, None), np.eye(len(self.vectors), dtype=self.vectors.dtype)
+        inner[skew] = overlaps(self.vectors.T, self.vectors[skew].T).T
+        repair = np.linalg.inv(np.linalg.cholesky(inner))[skew]  # it reads only the lower half
         self.vectors[skew] = np.matmul(repair, self.vectors, out=self._residuals[skew])
         self.residual_norms[skew] = self._form.residuals(*self._with(self.values[skew]))
 
@@ -93,11 +94,11 @@ class RitzBlock:
 
     def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a matrix that makes the vectors orthonormal, and their norms."""
-        gram = self.vectors.conj() @ self.vectors.T
-        norms = np.sqrt(gram.diagonal().real)
+        inner = gram(self.vectors.T)
+        norms = np.sqrt(inner.diagonal().real)
         with contextlib.suppress(np.linalg.LinAlgError):
-            whitening = dagger(np.linalg.inv(np.linalg.cholesky(gram)))
+            whitening = dagger(np.linalg.inv(np.linalg.cholesky(inner)))
             if np.linalg.norm(norms[:, None] * whitening) < _USABLE:
                 return whitening, norms
         self.vectors[:] = np.linalg.qr(self.vectors.T)[0].T
-        return np.eye(len(gram)), np.ones(len(gram))
+        return np.eye(len(inner)), np.ones(len(inner))

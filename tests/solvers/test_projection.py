@@ -3,13 +3,13 @@ import pytest
 from scipy import sparse
 
 import hoqst_hpc as hq
-from hoqst_hpc.solvers.truncated.bases import extended
+from hoqst_hpc.solvers.truncated.bases import extended, orthonormaliser
 from hoqst_hpc.solvers.truncated.projection import Projector
 
 
 def orthonormal(rows, columns, kind, seed=0):
     parts = np.random.default_rng(seed).normal(size=(2, rows, columns))
-    return np.linalg.qr(parts[0] + (1j * parts[1] if kind is complex else 0))[0]
+    return np.asfortranarray(np.linalg.qr(parts[0] + (1j * parts[1] if kind is complex else 0))[0])
 
 
 @pytest.mark.parametrize("kind", [float, complex])
@@ -24,10 +24,13 @@ def test_long_vectors_give_the_plain_products(kind):
     segment = hq.Model(driver, "0" * 11, 1, noise).segments[0]
     basis, projector = orthonormal(2048, 7, kind), Projector(segment)
     project, strengths = projector.onto(basis), projector.strengths(basis, 4)
+    skew = np.asfortranarray(basis @ (np.eye(7) + np.triu(np.full((7, 7), basis[0, 0] * 9), 1)))
+    project_skew = projector.onto(skew, orthonormaliser(skew))
     for matrix in (m for operator in segment.operators for m in operator.matrices):
         moved = matrix @ basis
         elements = basis.conj().T @ moved
         np.testing.assert_allclose(project(matrix), elements, atol=1e-11)
+        np.testing.assert_allclose(project_skew(matrix), elements, atol=1e-11)
         rest = np.linalg.norm(moved - basis @ elements, axis=0) ** 2
         right = np.vstack([np.abs(elements) ** 2, rest])[:, :4]
         np.testing.assert_allclose(strengths(matrix), right, rtol=1e-10, atol=1e-12)

@@ -4,12 +4,13 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from hoqst_hpc.equations.validity.verdict import Objection, Verdict
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
-from hoqst_hpc.numerics.matrices import Matrix, largest_row_sum
+from hoqst_hpc.numerics.matrices import Matrix, is_diagonal, largest_row_sum
 from hoqst_hpc.numerics.rules import GOLDEN
 
 _MAX_DRIVE = 0.1  # radians by which a coupling may turn within τ_B
@@ -92,4 +93,11 @@ def _turning(segment: Segment, channel: int, lag: float) -> list[float]:
 
 
 def _commutator(first: Matrix, second: Matrix) -> float:
+    if sparse.issparse(first) and is_diagonal(second):
+        first, diagonal = sparse.csr_array(first), second.diagonal()
+        steps = diagonal.take(first.indices) - diagonal.repeat(np.diff(first.indptr))
+        sizes = sparse.csr_array(
+            (np.abs(first.data * steps), first.indices, first.indptr), first.shape
+        )
+        return float((sizes @ np.ones(len(diagonal))).max())
     return largest_row_sum(first @ second - second @ first)

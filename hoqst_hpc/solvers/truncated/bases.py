@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.overlaps import gram, overlaps
 
 _DISTINCT = 0.98  # squared singular values whose ratio is above this are kept or left out together
 _GRAM_NOISE = 1e-13  # of the largest squared singular value
@@ -31,7 +32,7 @@ class LowRank:
         return float(self.inner.trace().real)
 
     def within(self, vectors: np.ndarray) -> np.ndarray:
-        overlap = dagger(vectors) @ self.basis
+        overlap = overlaps(vectors, self.basis)
         return overlap @ self.inner @ dagger(overlap)
 
     def eigenpairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,18 +76,33 @@ def extended(
 
     The basis grows to no more than `most` columns.
     """
+    grown, known = roughly_extended(basis, wanted, most, allowed), basis.shape[1]
+    if grown is not basis:
+        combined([grown], orthonormaliser(grown)[:, known:], grown[:, known:])
+    return grown
+
+
+def orthonormaliser(columns: np.ndarray) -> np.ndarray:
+    """Return the upper triangular R for which columns · R is orthonormal."""
+    return dagger(np.linalg.inv(np.linalg.cholesky(gram(columns))))
+
+
+def roughly_extended(
+    basis: np.ndarray, wanted: Sequence[Weighted], most: int, allowed: float
+) -> np.ndarray:
+    """Return what `extended` does, but less than orthonormal, as it comes out of a Gram matrix."""
     size, known = basis.shape
     room, roots = min(most, size) - known, np.concatenate([roots for _, roots in wanted])
     if room <= 0 or not roots.size:
         return basis
     blocks = [basis, *(vectors for vectors, _ in wanted)]
-    overlaps = np.hstack([dagger(basis) @ vectors for vectors in blocks[1:]])
-    overlaps = np.linalg.solve(dagger(basis) @ basis, overlaps)  # a user's levels may be skew
-    gram = np.zeros((len(roots), len(roots)), overlaps.dtype)
+    held = np.hstack([overlaps(basis, vectors) for vectors in blocks[1:]])
+    held = np.linalg.solve(gram(basis), held)  # a user's levels may be skew
+    missed = np.zeros((len(roots), len(roots)), held.dtype)
     for _, rows in _pieces(blocks):
-        missing = np.subtract(rows[known:], overlaps.T @ rows[:known], out=rows[known:])
-        gram += missing.conj() @ missing.T
-    sizes, turn = np.linalg.eigh(roots[:, None] * gram * roots)
+        missing = np.subtract(rows[known:], held.T @ rows[:known], out=rows[known:])
+        missed += gram(missing.T)
+    sizes, turn = np.linalg.eigh(roots[:, None] * missed * roots)
     sizes, turn = sizes[::-1].clip(0), turn[:, ::-1]
     room = min(room, np.count_nonzero(sizes > max(_GRAM_NOISE * sizes[0], _ROUNDING)))
     needed = np.count_nonzero(np.cumsum(sizes[::-1]) > allowed)
@@ -97,10 +113,7 @@ def extended(
     mix = roots[:, None] * turn[:, :count] / np.sqrt(sizes[:count])
     grown = np.empty((size, known + count), mix.dtype, "F")
     grown[:, :known] = basis
-    combined(blocks, np.vstack([-overlaps @ mix, mix]), grown[:, known:])
-    # Small singular vectors come out of a Gram matrix less than orthonormal.
-    repair = dagger(np.linalg.inv(np.linalg.cholesky(dagger(grown) @ grown)))
-    combined([grown], repair[:, known:], grown[:, known:])
+    combined(blocks, np.vstack([-held @ mix, mix]), grown[:, known:])
     return grown
 
 

@@ -13,10 +13,9 @@ from hoqst_hpc.loading import work_clock
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import DENSE_UP_TO, Eigensolver, level_numbers, lowest_with_residuals
 from hoqst_hpc.numerics.filtered_subspace import spectral_bounds
-from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.overlaps import overlaps
 from hoqst_hpc.solvers.common_work import current_exchange
 from hoqst_hpc.solvers.problem.problem import Problem
-from hoqst_hpc.solvers.truncated.bases import combined
 
 # Levels closer than this share of the range of energies kept, or of the whole spectrum's width,
 # form a cluster: rounding or an unfinished iteration could mix them.
@@ -128,12 +127,14 @@ class LevelPath:
             return nearest, False
         far = min(beyond, key=lambda when: abs(when - time))
         other, share = self.found[far].vectors, (time - near) / (far - near)
-        overlap = dagger(other) @ nearest
+        overlap = overlaps(other, nearest)
         left, now, right = self.hamiltonian.coefficients([near, time, far])
         is_between = ((now - left) * (right - now) >= 0).all()
         is_held = np.linalg.norm(overlap[: self.count], axis=1).min() > _HELD
-        mix = np.vstack([(1 - share) * np.eye(nearest.shape[1]), share * overlap])
-        return combined([nearest, other], mix), bool(is_between and is_held)
+        guess = (share / (1 - share) * overlap.T) @ other.T
+        guess += nearest.T
+        guess *= 1 - share
+        return guess.T, bool(is_between and is_held)
 
     def _solved(self, time: float, rough: Levels | None, accuracy: np.ndarray) -> Levels:
         matrix = self.hamiltonian.matrix_at(time)

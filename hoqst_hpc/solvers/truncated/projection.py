@@ -9,6 +9,7 @@ from scipy import sparse
 from hoqst_hpc.loading import loading
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.numerics.matrices import Matrix, TwoValued, dagger
+from hoqst_hpc.numerics.overlaps import overlaps
 
 if TYPE_CHECKING:
     from hoqst_hpc.numerics.ritz_block import Form
@@ -48,6 +49,8 @@ class Projector:
         self._two_valued = {
             key: form for key, matrix in self._long.items() if (form := TwoValued.of(matrix))
         }
+        others = (m for key, m in self._long.items() if key not in self._two_valued)
+        self._hermitian = {id(m) for m in others if not (m != m.conj().T).nnz}
         self._masks: dict[int, tuple[_Masks, int]] = {}
         keys, bits = list(self._two_valued), np.clip(size.bit_length() - 9, 1, _CLASS_BITS)
         for group in (keys[first : first + bits] for first in range(0, len(keys), bits)):
@@ -56,17 +59,24 @@ class Projector:
         self._forms: dict[tuple[int, bool], Form] = {}
         self._memory = np.empty(0, np.uint8)
 
-    def onto(self, basis: np.ndarray) -> Callable[[Matrix], np.ndarray]:
-        """Return the map from M to B† M B, for orthonormal columns B."""
+    def onto(
+        self, basis: np.ndarray, mix: np.ndarray | None = None
+    ) -> Callable[[Matrix], np.ndarray]:
+        """Return the map from M to B† M B, for the orthonormal columns B = basis · mix."""
         grams: dict[_Masks, np.ndarray] = {}
+
+        def mixed(small: np.ndarray) -> np.ndarray:
+            return small if mix is None else dagger(mix) @ small @ mix
 
         def project(matrix: Matrix) -> np.ndarray:
             if not (form := self._two_valued.get(id(matrix))):
-                return dagger(basis) @ self._times(matrix, basis)
+                return mixed(
+                    overlaps(basis, self._times(matrix, basis), id(matrix) in self._hermitian)
+                )
             masks, number = self._masks[id(matrix)]
             if masks not in grams:
                 grams[masks] = masks.grams(basis, self._work(basis.T))
-            return form.base * np.eye(basis.shape[1]) + form.step * grams[masks][number]
+            return form.base * np.eye(basis.shape[1]) + form.step * mixed(grams[masks][number])
 
         return project
 
@@ -86,7 +96,7 @@ class Projector:
                 ) ** 2
             else:
                 moved = self._times(matrix, basis[:, :count])
-                elements = dagger(basis) @ moved
+                elements = overlaps(basis, moved)
                 whole = np.einsum("ik,ik->k", moved.conj(), moved).real
             known = np.abs(elements) ** 2
             return np.vstack([known, (whole - known.sum(axis=0) - 1e-14 * whole).clip(0)])

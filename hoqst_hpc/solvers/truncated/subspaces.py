@@ -14,9 +14,10 @@ from hoqst_hpc.model.knots import EDGE
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import DENSE_UP_TO, bohr_frequencies
-from hoqst_hpc.numerics.matrices import dagger, rough_norm
+from hoqst_hpc.numerics.matrices import rough_norm
+from hoqst_hpc.numerics.overlaps import overlaps
 from hoqst_hpc.solvers.problem.problem import Problem
-from hoqst_hpc.solvers.truncated.bases import extended
+from hoqst_hpc.solvers.truncated.bases import extended, orthonormaliser, roughly_extended
 from hoqst_hpc.solvers.truncated.levels import LevelPath, Levels
 from hoqst_hpc.solvers.truncated.projection import Projector
 from hoqst_hpc.solvers.truncated.track import Track
@@ -174,6 +175,8 @@ class SubspaceSelector:
         return extended(core, ends, track.most, self.negligible)
 
     def _carrying(self, track: Track, basis: np.ndarray, first: Levels) -> np.ndarray:
+        if basis.shape[1] >= track.most:
+            return basis
         return extended(basis, [track.carried(first)], track.most, self.negligible)
 
     def _wide_basis(self, track: Track, snapshots: list[Levels], carries: bool) -> np.ndarray:
@@ -190,12 +193,12 @@ class SubspaceSelector:
         """Return the mean weight of the levels at some times that lies outside a basis."""
         missed = 0.0
         for vectors, roots in self.kept.weighted(snapshots, populations, self.segment):
-            held = np.linalg.norm(dagger(basis) @ vectors, axis=0) ** 2
+            held = np.linalg.norm(overlaps(basis, vectors), axis=0) ** 2
             missed += (np.einsum("ik,ik->k", vectors.conj(), vectors).real - held) @ roots**2
         return missed / len(snapshots)
 
     def _cut_is_crossed(self, core: np.ndarray, ends: list[Levels]) -> bool:
-        held = [dagger(core) @ levels.vectors[:, : self.kept.cut(levels)] for levels in ends]
+        held = [overlaps(core, levels.vectors[:, : self.kept.cut(levels)]) for levels in ends]
         return bool((np.linalg.norm(np.hstack(held), axis=0) ** 2 < 1 - _TURNED_AWAY).any())
 
     def _allowed(
@@ -256,8 +259,8 @@ class SubspaceSelector:
         columns = [levels.vectors[:, : self.kept.cut(levels)] for levels in snapshots]
         core = columns.pop(2)
         others = [(vectors, np.ones(vectors.shape[1])) for vectors in columns]
-        basis = extended(core, others, 5 * self.kept.most, 1e-12)
-        return window.hamiltonian.transformed(self.projector.onto(basis))
+        basis = roughly_extended(core, others, 5 * self.kept.most, 1e-12)
+        return window.hamiltonian.transformed(self.projector.onto(basis, orthonormaliser(basis)))
 
 
 def _has_equal_gaps(energies: np.ndarray, tolerance: float) -> bool:

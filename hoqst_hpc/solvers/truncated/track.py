@@ -13,6 +13,7 @@ from hoqst_hpc.model.states import boltzmann_weights
 from hoqst_hpc.model.time_matrix import TimeMatrix
 from hoqst_hpc.numerics.eigen import bohr_frequencies
 from hoqst_hpc.numerics.matrices import Matrix, dagger
+from hoqst_hpc.numerics.overlaps import overlaps
 from hoqst_hpc.solvers.local.advance import advance
 from hoqst_hpc.solvers.local.steppers.interface import Observer
 from hoqst_hpc.solvers.problem.problem import Problem
@@ -94,7 +95,7 @@ class Track:
         self, start: float, window: Segment, basis: np.ndarray, projector: Projector
     ) -> float:
         """Project the state into a basis. Return the Frobenius norm of what that removes."""
-        overlap = dagger(basis) @ self.state.basis
+        overlap = overlaps(basis, self.state.basis)
         escaping = np.eye(overlap.shape[1]) - dagger(overlap) @ overlap
         removed = np.trace(self.state.inner @ escaping @ self.state.inner).real
         self.state = LowRank(basis, overlap @ self.state.inner @ dagger(overlap))
