@@ -223,6 +223,9 @@ def test_a_script_without_a_main_guard_survives_a_kill(tmp_path):
         try:
             while driver.poll() is None and not (path.exists() and read_status(path).done):
                 time.sleep(0.05)
+            # The journal has a point a moment before a plain reader does.
+            while driver.poll() is None and not (read(path)["status"] == "done").any():
+                time.sleep(0.05)
         finally:
             driver.kill()
     partial = read(path)
