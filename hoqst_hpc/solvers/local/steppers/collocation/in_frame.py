@@ -39,6 +39,8 @@ class InFrame:
         self._sandwiches = [gain for gain in dissipator.gains if isinstance(gain, Sandwich)]
         self._is_factored = len(self._sandwiches) == len(dissipator.gains)
         products = 4 + 2 * sum(len(gain.left) for gain in self._sandwiches)
+        # Sandwiches are never thinned, and take longer than the thin rotations save.
+        self._thin_cost = 1.0 if self._sandwiches else _THIN_COST
         self._per_matrix = products * rotation.size * (12 + 0.3 * rotation.shape[-1])
         self.cost = 1e5 + self._per_matrix
         self.column_cost = (
@@ -48,7 +50,7 @@ class InFrame:
     def __call__(self, rhos: np.ndarray) -> np.ndarray:
         cost = self.cost + (len(rhos) - 1) * self._per_matrix
         if self.negligible and (kept := self._turns[0].plan(rhos, self.unfelt * 2)).is_thin:
-            spend(_THIN_COST * cost)
+            spend(self._thin_cost * cost)
             return self._thinly(rhos, kept)
         spend(cost)
         kind = np.complex64 if self.small and np.linalg.norm(rhos) < self.small else np.complex128
