@@ -239,3 +239,11 @@ def test_a_problem_counts_the_superoperators_of_jumps(equation, levels, size):
     assert superoperator_bytes(size) < problem.memory_bytes < 2 * superoperator_bytes(size)
     of_kets = Problem(model, Options(equation, levels=levels, trajectories=8), Output())
     assert of_kets.memory_bytes < superoperator_bytes(size) / 2
+
+
+def test_a_step_over_a_sharp_turn_of_the_levels_ends_before_the_bath_is_read(monkeypatch):
+    noise = hq.Noise("Z", hq.Ohmic(1e-4, 4, 12))
+    model = hq.Model("0.01*X0 + (s - 0.45)*Z0", "0", 1000, noise)
+    assert one_step(model, "ame").error > ALLOWED
+    monkeypatch.setattr(hq.Ohmic, "spectrum", lambda *_: pytest.fail("the bath was read"))
+    assert one_step(model, "ame", hasty=True).error > ALLOWED

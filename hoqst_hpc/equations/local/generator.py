@@ -94,19 +94,23 @@ class Generator:
         distinct = {operator.formulas: operator for operator in (*couplings, *segment.jumps)}
         return [o for o in distinct.values() if table_rows(o.formulas, segment.duration).size]
 
-    def snapshot(
+    def snapshot(self, times: np.ndarray) -> Snapshot:
+        hamiltonians = self.segment.hamiltonian(times)
+        return self.snapshot_in(self.eigenbases(times, hamiltonians), hamiltonians)
+
+    def eigenbases(
         self,
         times: np.ndarray,
-        hamiltonians: np.ndarray | None = None,
+        hamiltonians: np.ndarray,
         fitted: Mapping[tuple, np.ndarray] | None = None,
-    ) -> Snapshot:
-        segment = self.segment
-        if hamiltonians is None:
-            hamiltonians = segment.hamiltonian(times)
-        bare = segment.energy(times) if segment.energy else hamiltonians
-        energies, vectors = diagonalise(bare, self.eigensolver)
-        rest = dagger(vectors) @ (hamiltonians - bare) @ vectors if segment.energy else None
-        bases = Eigenbases(times, energies, vectors, fitted)
+    ) -> Eigenbases:
+        bare = self.segment.energy(times) if self.segment.energy else hamiltonians
+        return Eigenbases(times, *diagonalise(bare, self.eigensolver), fitted)
+
+    def snapshot_in(self, bases: Eigenbases, hamiltonians: np.ndarray) -> Snapshot:
+        segment, (times, energies, vectors, _), rest = self.segment, bases, None
+        if segment.energy:
+            rest = dagger(vectors) @ (hamiltonians - segment.energy(times)) @ vectors
         parts = [self.of_baths(segment, bases)] if self.of_baths else []
         parts += [lindblad_dissipator(bases.elements(segment.jumps))] if segment.jumps else []
         return Snapshot(energies, vectors, sum(parts[1:], parts[0]) if parts else None, rest)

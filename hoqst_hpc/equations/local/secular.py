@@ -143,6 +143,14 @@ def _list_pairs(
     conjugates = np.empty((amplitudes.shape[1], longest), amplitudes.dtype)
     for group in groups:
         low = starts[group]
+        if starts[group + 1] == low + 1:  # as most are; the loops below take long to set up
+            rate = 0.0
+            for k in range(amplitudes.shape[1]):
+                rate += amplitudes[low, k].real ** 2 + amplitudes[low, k].imag ** 2
+            targets[count] = time[low] * size**2 + target[low] * (size + 1)
+            sources[count] = time[low] * size**2 + source[low] * (size + 1)
+            weights[count], count = rate / 2, count + 1
+            continue
         for p in range(low, starts[group + 1]):
             own = p - low
             for q in range(own + 1):

@@ -3,6 +3,9 @@
 import numpy as np
 
 from hoqst_hpc.numerics.eigen import bohr_frequencies
+from hoqst_hpc.numerics.matrices import dagger
+from hoqst_hpc.numerics.rules import LobattoRule
+from hoqst_hpc.solvers.local.steppers.collocation.basis import SmoothBasis
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 
 FEWEST_SHARES = 16  # no step may take over 1/√16 of the tolerance
@@ -26,6 +29,15 @@ def frame_errors(frame: Frame, sizes: np.ndarray, decay: np.ndarray | float) -> 
     mixing = tail * _share_at_end(frame)
     at_end = np.linalg.norm(mixing @ sizes + phase * sizes)
     return float(at_end), float(np.linalg.norm(tail @ sizes + phase_inside * sizes))
+
+
+def basis_error(smooth: SmoothBasis, states: np.ndarray, rule: LobattoRule) -> float:
+    """Forecast the frame's error from the eigenvectors alone, which are a small part of a step."""
+    if states.ndim == 2:
+        inside = (states @ smooth.start.conj())[..., None]
+    else:
+        inside = dagger(smooth.start) @ states @ smooth.start
+    return float(np.linalg.norm(rule.tail(smooth.columns) @ np.abs(inside).max(axis=0)))
 
 
 def least_frame_error(frame: Frame, sizes: np.ndarray) -> float:

@@ -15,18 +15,13 @@ from hoqst_hpc.numerics.eigen import bohr_frequencies
 from hoqst_hpc.numerics.matrices import dagger, times
 from hoqst_hpc.numerics.rules import LobattoRule, mix
 from hoqst_hpc.numerics.thinning import Factor
-from hoqst_hpc.numerics.tracking import followed_levels
+from hoqst_hpc.solvers.local.steppers.collocation.basis import WEAK_COUPLING, SmoothBasis
 from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Coefficients
 from hoqst_hpc.solvers.local.steppers.collocation.dressing import Dresser, importance
-from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify, is_fast
-from hoqst_hpc.solvers.local.steppers.collocation.iteration import (
-    nearest_unitary,
-    negligible_source,
-)
+from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify
+from hoqst_hpc.solvers.local.steppers.collocation.iteration import negligible_source
 from hoqst_hpc.solvers.local.steppers.collocation.stationary import standstill
 
-_WEAK_COUPLING = 0.5  # radians per half step: the dressing's iteration converges below it
-_SMALLEST_OVERLAP = 1e-3  # a column below it has lost its level, and is not scaled up
 _NOTABLE_SHIFT = 1  # radians per half step: polynomials follow a smaller Lamb shift as it is
 _STEADY_GAP = 0.5  # of its largest value: a gap that keeps this much cannot close between nodes
 _FOLLOWED = 13  # radians per half step: below it, following a phase beats neglecting its term
@@ -35,13 +30,14 @@ _FOLLOWED = 13  # radians per half step: below it, following a phase beats negle
 class Frame:
     """Time runs from −1 to 1, so energies are in radians per half step.
 
-    Levels are numbered as at the middle node, and keep their number through a crossing.
+    Levels are numbered as in the `smooth` basis, and keep their number through a crossing.
     `dissipator` is what the frame leaves of the snapshot's. Given the `states` at the first node,
     each column of W is solved only as well as they need, by its `weights`.
     """
 
     def __init__(
         self,
+        smooth: SmoothBasis,
         snapshot: Snapshot,
         coefficients: Coefficients,
         rule: LobattoRule,
@@ -49,18 +45,11 @@ class Frame:
         states: np.ndarray | None = None,
     ) -> None:
         self.coefficients, self.rule = coefficients, rule
-        self.middle = snapshot.vectors[rule.order // 2]
-        overlaps = dagger(snapshot.vectors) @ self.middle
-        self.order = followed_levels(overlaps)
+        self.middle, self.order = smooth.middle, smooth.order
         self._at_nodes = np.arange(rule.order)[:, None]
-        overlaps = overlaps[self._at_nodes, self.order]
-        levels = coefficients.half * snapshot.energies[self._at_nodes, self.order]
-        levels = levels - (offset := levels.sum(axis=1, keepdims=True) / levels.shape[1])
-
-        gauge = _smooth_gauge(overlaps, -bohr_frequencies(levels), rule)
-        basis = dagger(overlaps) @ gauge  # the smooth basis, in the middle one
+        gauge, basis = smooth.gauge, smooth.columns
         connection = dagger(basis) @ mix(rule.derivative, basis)
-        coupling = dagger(gauge) @ (levels[:, :, None] * gauge)
+        coupling = dagger(gauge) @ (smooth.levels[:, :, None] * gauge)
         # Each column keeps its own slope, which the roughness of an empty level cannot spoil.
         own = 0.5 * (connection - dagger(connection)) if states is None else connection
         coupling = coupling - 1j * own
@@ -79,12 +68,11 @@ class Frame:
         self.standstill = standstill(self.frequencies, rule)
         self.negligible = negligible_source(accuracy, len(self.kinds))
         self.dresser = Dresser(self.frequencies, self.kinds, rule, self.negligible)
-        self.energies += offset
+        self.energies += smooth.offset
 
-        at_start = self.middle @ basis[0]
-        self.weights = None if states is None else importance(states, at_start, accuracy)
+        self.weights = None if states is None else importance(states, smooth.start, accuracy)
         dressing = self.dresser(-1j * coupling, accuracy, self.weights)
-        self.start = at_start @ dressing[0]  # W(0)
+        self.start = smooth.start @ dressing[0]  # W(0)
         self._in_eigenbasis = Factor(gauge).times(dressing[1:])
         self.columns = times(basis, dressing[1:])  # W, in the middle basis
         self.tail = rule.tail(self.columns)
@@ -120,7 +108,7 @@ class Frame:
             # The shift turns with the eigenvectors, abruptly where the levels come near each other.
             gaps = bohr_frequencies(self.energies)
             is_steady = gaps.min(axis=0) > _STEADY_GAP * gaps.max(axis=0)
-            is_weak = half * np.abs(left).max(axis=0) < _WEAK_COUPLING
+            is_weak = half * np.abs(left).max(axis=0) < WEAK_COUPLING
             is_taken = (is_steady | is_steady.T) & is_weak
             coupling += half * is_taken * left
             left *= ~is_taken & ~np.eye(len(is_taken), dtype=bool)
@@ -163,17 +151,3 @@ class Frame:
         result = np.empty_like(matrices)
         result[self._at_nodes, self.order] = matrices
         return result
-
-
-def _smooth_gauge(overlaps: np.ndarray, frequencies: np.ndarray, rule: LobattoRule) -> np.ndarray:
-    """Return unitaries that take each node's eigenvectors to a basis that is smooth in time.
-
-    They fix the phases, and undo the rotation between levels so close that the eigenvectors may be
-    arbitrary or turn abruptly. That leaves a coupling between those levels, so it is done only
-    where the coupling is small enough to iterate on.
-    """
-    coupling = np.abs(overlaps * frequencies).max(axis=0)
-    weak = np.maximum(coupling, coupling.T) < _WEAK_COUPLING
-    kept = np.where(weak & ~is_fast(frequencies, rule), overlaps, 0)
-    norms = np.sqrt(np.vecdot(kept.mT, kept.mT).real)[:, None]
-    return nearest_unitary(kept / np.maximum(norms, _SMALLEST_OVERLAP))

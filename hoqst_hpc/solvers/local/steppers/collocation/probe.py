@@ -50,7 +50,8 @@ def probe(
     moved, count = snapshot, len(solved.slow)
     if generator.of_baths:
         hamiltonians = table.hamiltonian.combine(table.values + stand_in / table.half)
-        moved = generator.snapshot(table.times, hamiltonians, table.fitted)
+        bases = generator.eigenbases(table.times, hamiltonians, table.fitted)
+        moved = generator.snapshot_in(bases, hamiltonians)
     if generator.segment.jumps:
         basis = basis @ _tilt(frame, residual, stand_in)
     assert snapshot.dissipator and moved.dissipator

@@ -6,13 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hoqst_hpc.equations.local.generator import Eigenbases, Generator
+from hoqst_hpc.equations.local.generator import Generator
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import LobattoRule, mix
+from hoqst_hpc.solvers.local.steppers.collocation.basis import SmoothBasis
 from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Coefficients
 from hoqst_hpc.solvers.local.steppers.collocation.dissipation import Dissipation
 from hoqst_hpc.solvers.local.steppers.collocation.dressing import roughness
 from hoqst_hpc.solvers.local.steppers.collocation.estimate import (
+    basis_error,
     frame_errors,
     least_frame_error,
     noise_table_errors,
@@ -25,12 +27,13 @@ from hoqst_hpc.solvers.local.steppers.work import frame_cost, spend
 
 # The iterations' norms run over all nodes, and their errors add up from step to step.
 _ITERATION_SHARE, _ITERATION_FLOOR = 0.12, 1e-14  # of the allowed error; rounding
+_HOPELESS = 6  # times the allowed error: the dressing seldom makes up for a basis this rough
 
 
 class Step:
     """Advances kets (m, d) or Hermitian matrices (m, d, d) from `start` to `stop`.
 
-    If `hasty`, the work ends as soon as `error` is known to pass `allowed_error`, and the step
+    If `hasty`, the work ends as soon as `error` is bound to pass `allowed_error`, and the step
     then holds no states. If `selective`, levels that start empty get a rougher frame, which adds
     `rough_error` where they fill.
     The pairs of levels whose mixing by a table is skipped add `left_out`.
@@ -51,15 +54,20 @@ class Step:
         self.start, self.stop, self.rule = start, stop, rule
         coefficients = Coefficients(generator, start, stop, rule)
         hamiltonians = coefficients.hamiltonian.combine(coefficients.values)
-        snapshot = generator.snapshot(coefficients.times, hamiltonians, coefficients.fitted)
-        accuracy = max(_ITERATION_SHARE * allowed_error, _ITERATION_FLOOR)
-        self.frame = frame = Frame(
-            snapshot, coefficients, rule, accuracy, states if selective else None
-        )
-        into_frame = dagger(frame.start)
+        bases = generator.eigenbases(coefficients.times, hamiltonians, coefficients.fitted)
         self.slow: np.ndarray | None = None
         self.failed_dissipation: Dissipation | None = None
         self.error = self.interior_error = self.neglected = self.rough_error = self.left_out = 0.0
+        smooth = SmoothBasis(bases, coefficients.half, rule)
+        if hasty and (likely := basis_error(smooth, states, rule)) > _HOPELESS * allowed_error:
+            self.error = likely
+            return
+        snapshot = generator.snapshot_in(bases, hamiltonians)
+        accuracy = max(_ITERATION_SHARE * allowed_error, _ITERATION_FLOOR)
+        self.frame = frame = Frame(
+            smooth, snapshot, coefficients, rule, accuracy, states if selective else None
+        )
+        into_frame = dagger(frame.start)
         decay: np.ndarray | float = 0.0
         limit = allowed_error if hasty else np.inf
         self.response: Response | None = None
@@ -103,7 +111,6 @@ class Step:
         if not self.error <= limit:
             return
         if generator.of_baths and self.error <= allowed_error:  # or the step is rejected anyway
-            bases = Eigenbases(coefficients.times, snapshot.energies, snapshot.vectors)
             unseen = unseen_error(generator, bases, frame.order, frame.in_levels(sizes), rule)
             self._add_errors(unseen, unseen)
         weighted_phase = np.abs(self.free[-1]).max() * np.abs(frame.phases[-1]).max()
