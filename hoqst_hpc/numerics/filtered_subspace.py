@@ -12,7 +12,9 @@ from hoqst_hpc.loading import loading
 from hoqst_hpc.numerics.matrices import Matrix
 
 _MAX_ROUNDS = 400
-_NOISE = 1e-4  # in a guess: it lets in a level from a symmetry sector that the guess lacks
+# Noise in a guess lets in the levels that it lacks. Those may outnumber the vectors of pure noise,
+# so each must outgrow a level of the guess, by a margin (as a logarithm) for an unlucky draw.
+_NOISE, _GROWTH_MARGIN = 0.3, 3
 _PURE_NOISE = 2  # vectors, beside a guess
 _RECENT = 2  # rounds, over which the pace is measured
 _PATIENCE = 12  # rounds to come at that pace; they cost about as much as doubling the block does
@@ -82,7 +84,8 @@ def filtered_subspace(
         pairs = RitzBlock(matrix, guess.T[:block].astype(dtype, copy=False))
     else:
         pairs = RitzBlock(matrix, noise(block).astype(dtype))
-        trusted, growth = min(guess.shape[1], block - _PURE_NOISE), np.log(size) / 2 + 1
+        trusted = min(guess.shape[1], block - _PURE_NOISE)
+        growth = np.log(size**0.5 / _NOISE) + _GROWTH_MARGIN
         pairs.vectors[:trusted] *= _NOISE
         pairs.vectors[:trusted] += guess.T[:trusted]
         sink(block - trusted)

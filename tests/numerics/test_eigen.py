@@ -80,6 +80,16 @@ def test_an_exact_guess_that_lacks_some_levels_does_not_hide_them(lacking):
     np.testing.assert_allclose(values[:8], right[:8], atol=1e-4)
 
 
+@pytest.mark.parametrize("term", ["0.7*X{i} + Z{i}*Z{j}", "(1 + 0.1*{i})*X{i} + Z{i}*Z{j}"])
+def test_a_guess_may_lack_more_of_the_highest_levels_than_there_are_vectors_of_noise(term):
+    matrix = on_ring(term)
+    right, vectors = np.linalg.eigh(matrix.toarray())
+    for count in range(4, 30):
+        guess = np.delete(vectors, count - np.arange(1, 4), axis=1)[:, : count + 9]
+        values, _ = lowest_eigenpairs(matrix, count, guess=guess, accuracy=1e-5)
+        np.testing.assert_allclose(values[:count], right[:count], atol=1e-3)
+
+
 def test_a_guess_may_repeat_a_vector():
     matrix = on_ring("(1 + 0.1*{i})*X{i} + Z{i}*Z{j}")
     right, vectors = np.linalg.eigh(matrix.toarray())
