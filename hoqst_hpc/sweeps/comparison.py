@@ -68,8 +68,10 @@ def compare(
     `same_streams` says that two ensembles drew the same random numbers.
     """
     # The second solution keeps no fewer levels, so a larger estimate of its own excuses nothing.
-    first, second = _truncation(stored), _truncation(again)
+    first, second = truncation_in(stored), truncation_in(again)
     truncation = first + min(first, second)
+    grids = np.array([values.get("grid_error", 0.0) for values in (stored, again)])
+    grid = grids[grids > problem.options.tolerance].sum()
     found, labels, members = [], coordinates(problem), members_of(problem)
     # The same instances of disorder, each solved exactly, leave no statistical difference.
     if members and members.is_smooth and stored.get(members.name) == again[members.name]:
@@ -81,6 +83,7 @@ def compare(
                 TOLERANCES_ALLOWED * problem.options.tolerance * scale
             ),
             "the stated error of `levels`": truncation * scale,
+            "the stated `grid_error`": grid * scale,
         }
         sizes = np.abs(stored.get(name, np.nan) - again[name])
         sizes = np.where(np.isnan(sizes), np.inf, sizes)
@@ -108,7 +111,7 @@ def _place(dim: str, value: object) -> str:
     return f"{dim} = {value:.6g}" if isinstance(value, float) else f"{dim} = {value}"
 
 
-def _truncation(values: Values) -> float:
+def truncation_in(values: Values) -> float:
     return float(np.nansum([values.get(name, 0.0) for name in _TRUNCATION_ESTIMATES]))
 
 

@@ -13,12 +13,13 @@ from hoqst_hpc.errors import HoqstError
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.rebuilding import with_stages_cut
 from hoqst_hpc.solvers.disorder.problem import COUNT, DisorderedProblem
+from hoqst_hpc.solvers.dispatch import has_common_jobs
 from hoqst_hpc.solvers.local.steppers.interface import InitialValueProblem
 from hoqst_hpc.solvers.local.steppers.work import frame_cost
 from hoqst_hpc.solvers.problem.options import DECLARED
 from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.store.layout import SECONDS
-from hoqst_hpc.sweeps.comparison import Values
+from hoqst_hpc.sweeps.comparison import Values, truncation_in
 
 _SCIPY_METHOD = "DOP853"
 _SCIPY_SECONDS = 20.0
@@ -26,8 +27,9 @@ _DERIVATIVES_A_RADIAN = 30  # twelve a step, and a few steps a radian at these t
 _DERIVATIVE_OVERHEAD = 5e4  # of Python, in the steppers' unit of cost, a nanosecond
 _DERIVATIVES_IN_A_COLLOCATION_STEP = 5  # its eigenbases and rates cost as much
 _MEMORY_SLOWDOWN = 10  # against the stored solve; no stepper knows what a memory integral costs
-# The cost of trajectories and of a memory kernel grows much faster with the accuracy.
-_TIGHTER, _SLIGHTLY_TIGHTER = 100, 10
+# The cost of trajectories and of a memory kernel grows much faster with the accuracy, and that of
+# a large Pauli equation faster still.
+_TIGHTER, _SLIGHTLY_TIGHTER, _BARELY_TIGHTER = 100, 10, 3
 _FINEST_TOLERANCE = DECLARED["tolerance"].metadata["check"].keywords["minimum"]
 _ALL_LEVELS_UP_TO = 32
 _MOST_STAGES_CUT = 1000
@@ -80,12 +82,10 @@ def routes(problem: Problem, stored: Values, random: np.random.Generator) -> lis
     if options.positivity == "stop":
         always["positivity"] = "ignore"
     instances = int(stored[COUNT]) if isinstance(problem, DisorderedProblem) else 0
-    costly = options.trajectories or problem.has_memory
-    factors = [_SLIGHTLY_TIGHTER if costly else _TIGHTER, _SLIGHTLY_TIGHTER, 1]
     choices = [
         _other_methods(problem, float(stored[SECONDS]), instances or 1),
         _more_levels(problem, stored),
-        [_tighter(options.tolerance, factor) for factor in factors],
+        _tighter(problem, stored),
     ]
     found: list[Route] = []
     for changes in _retreat(choices):
@@ -110,9 +110,20 @@ def _retreat(choices: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
     return combined
 
 
-def _tighter(tolerance: float, factor: float) -> dict[str, Any]:
-    tighter = max(tolerance / factor, _FINEST_TOLERANCE)
-    return {"tolerance": tighter} if tighter < tolerance else {}
+def _tighter(problem: Problem, stored: Values) -> list[dict[str, Any]]:
+    tolerance = reached = problem.options.tolerance
+    if problem.evolves_populations and not problem.on_bit_strings:
+        # More levels are a choice of their own, if the number was given.
+        of_levels = 0.0 if isinstance(problem.options.levels, int) else truncation_in(stored)
+        reached = max(tolerance, float(stored["grid_error"]) + of_levels)
+    if reached > tolerance or has_common_jobs(problem):
+        factors = [_BARELY_TIGHTER]
+    elif problem.options.trajectories or problem.has_memory:
+        factors = [_SLIGHTLY_TIGHTER]
+    else:
+        factors = [_TIGHTER, _SLIGHTLY_TIGHTER]
+    tighter = [max(reached / factor, _FINEST_TOLERANCE) for factor in factors]
+    return [*({"tolerance": value} for value in tighter if value < reached), {}]
 
 
 def _more_levels(problem: Problem, stored: Values) -> list[dict[str, Any]]:
