@@ -1,5 +1,7 @@
 """What the Pauli equation does differently on a large problem, mostly shown on small ones."""
 
+import dataclasses
+import pickle
 import re
 
 import numpy as np
@@ -11,6 +13,7 @@ from hoqst_hpc.solvers.populations import refinement
 from hoqst_hpc.solvers.populations.basis import eigenbasis
 from hoqst_hpc.solvers.populations.operators import OperatorTerms, Place
 from hoqst_hpc.solvers.populations.radau import STAGES, radau_steps
+from hoqst_hpc.solvers.problem.options import DEFAULT_TOLERANCE, Options
 
 BATH = hq.Ohmic(1.2e-4, 4, 30)
 OBSERVABLES = {"P": hq.Distribution()}
@@ -42,7 +45,7 @@ def all_large(monkeypatch):
 
 def test_stopping_early_is_told_and_both_ways_out_work(crowded, all_large):
     model, exact = crowded
-    with pytest.warns(hq.HoqstWarning, match="default tolerance") as caught:
+    with pytest.warns(hq.HoqstWarning, match="no `tolerance` given") as caught:
         early = hq.solve(model, "pauli", OBSERVABLES)
     further, enough = map(float, re.findall(r"tolerance = ([\d.e-]*\d)", str(caught[0].message)))
     assert abs(early.P - exact).max() < enough
@@ -51,9 +54,31 @@ def test_stopping_early_is_told_and_both_ways_out_work(crowded, all_large):
         assert abs(found.P - exact).max() < tolerance and found.grid_error < tolerance
 
 
+def test_a_tolerance_that_is_given_is_met_even_if_it_equals_the_default(crowded, all_large):
+    model, exact = crowded
+    found = hq.solve(model, "pauli", OBSERVABLES, tolerance=1e-6)
+    assert found.grid_error < 1e-6 and abs(found.P - exact).max() < 3e-6
+
+
+def test_no_tolerance_is_still_none_on_a_worker():
+    sent = pickle.loads(pickle.dumps(Options("pauli")))
+    assert dataclasses.replace(sent, levels=8).tolerance is DEFAULT_TOLERANCE
+
+
+def test_verify_goes_only_somewhat_beyond_where_a_problem_stopped(crowded, all_large):
+    how = {"equation": "pauli", "observables": OBSERVABLES, "profile": "serial", "progress": False}
+    with pytest.warns(hq.HoqstWarning, match="no `tolerance` given"):
+        stored = hq.sweep(lambda x: crowded[0], {"x": [0]}, "s.zarr", **how)
+    report = hq.verify(lambda x: crowded[0], {"x": [0]}, "s.zarr", **how)
+    asked = float(re.search(r"tolerance ([\d.e-]*\d)", report.points[0].route)[1])
+    assert stored.grid_error / 4 < asked < stored.grid_error / 2
+    assert report.passed and report.largest["P"].size > 0
+
+
 def test_a_large_problem_without_crossings_meets_the_default_tolerance(all_large):
     model = hq.Model("-3*(1 - s)*X0 - 2*s*Z0", "ground", 50_000, hq.Noise("Z", BATH))
-    found, exact = (hq.solve(model, "pauli", OBSERVABLES, tolerance=t) for t in (1e-6, 1e-8))
+    found = hq.solve(model, "pauli", OBSERVABLES)
+    exact = hq.solve(model, "pauli", OBSERVABLES, tolerance=1e-8)
     assert found.grid_error < 1e-6 and abs(found.P - exact.P).max() < 1e-6
 
 

@@ -195,10 +195,10 @@ def _accuracy_warning(result: Refined) -> str | None:
     ):
         way_out = "Raise `levels`, or leave it out"
     elif total <= result.aim:
-        further = 3 * 10.0 ** math.ceil(math.log10(total / 3) - 1)  # never the default itself
+        further = 3 * 10.0 ** math.ceil(math.log10(total / 3) - 1)
         way_out = (
-            "At the default tolerance, a large problem stops near what the equation itself leaves "
-            f"out. Any other is followed, so set tolerance = {further:.1g} to go further"
+            "With no `tolerance` given, a large problem stops near what the equation itself leaves "
+            f"out. Set tolerance = {further:.1g} to go further"
         )
     else:
         way_out = "The solver is at its limit of levels or nodes. Try a smaller or colder model"

@@ -11,10 +11,10 @@ from hoqst_hpc.solvers.populations.nodes import MAX_STEPS
 from hoqst_hpc.solvers.populations.operators import ROUGH_TOLERANCE
 from hoqst_hpc.solvers.populations.solution import RateSolution
 from hoqst_hpc.solvers.populations.timeline import Timeline, TimeStep, timeline_of
-from hoqst_hpc.solvers.problem.options import Options
+from hoqst_hpc.solvers.problem.options import DEFAULT_TOLERANCE, Options
 from hoqst_hpc.solvers.problem.problem import Problem
 
-ROUGHEST = 3e-3  # at the default tolerance, a large problem is never solved more roughly
+ROUGHEST = 3e-3  # if no tolerance is given, a large problem is never solved more roughly
 
 _COUNTS = 32, 64, 96, 128, 192, 256, 384, 512, 768, 1024
 # Dimensions at which the first count seldom does, and saves little.
@@ -42,7 +42,7 @@ class Refined(NamedTuple):
 
 def refined(problem: Problem) -> Refined:
     options = problem.options
-    if options.tolerance == Options.tolerance and _is_large(problem, 0, _counts(problem)[0]):
+    if options.tolerance is DEFAULT_TOLERANCE and _is_large(problem, 0, _counts(problem)[0]):
         # Most large problems stop early, and for those a rough table will do.
         result = _refined(problem, dataclasses.replace(options, tolerance=ROUGH_TOLERANCE))
         if result.aim >= ROUGH_TOLERANCE:
@@ -75,9 +75,9 @@ def _with_levels(
         solution = RateSolution(problem, timeline, count, count)
         errors, steps = solution.errors, len(solution.errors.by_step)
         is_large = _is_large(problem, steps, count)
-        is_crowded = is_large and errors.dephased > Options.tolerance
+        is_crowded = is_large and errors.dephased > DEFAULT_TOLERANCE
         aim = problem.options.tolerance
-        if is_crowded and aim == Options.tolerance:
+        if is_crowded and aim is DEFAULT_TOLERANCE:
             # Each crossing of hundreds would need its own nodes, for less than the equation omits.
             omitted = math.floor(math.log10(_CROWDED_GRID_SHARE * ROUGHEST / errors.dephased))
             aim = ROUGHEST / 10 ** max(omitted, 0)

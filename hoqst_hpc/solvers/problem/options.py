@@ -27,6 +27,16 @@ CONVERGED = "converged"  # as `levels`: as many as the tolerance needs
 TEXT, NUMBER, PYTHON_ONLY = "text", "", "python"
 
 
+class _DefaultTolerance(float):
+    """Tells a tolerance that nobody asked for from an equal one that was given."""
+
+    def __reduce__(self) -> str:
+        return "DEFAULT_TOLERANCE"  # so that a copy, or a worker's, is this very object
+
+
+DEFAULT_TOLERANCE = _DefaultTolerance(1e-6)
+
+
 def _option(default: Any, form: str, check: Callable[..., Any], doc: str, **limits: Any) -> Any:
     """Declare an option. `check(value, key, **limits)` returns the value to keep, or raises."""
     metadata = {"form": form, "check": functools.partial(check, **limits), "doc": doc}
@@ -94,7 +104,7 @@ class Options:
     equation: str = _option(
         dataclasses.MISSING, TEXT, _choice, f"one of: {', '.join(EQUATIONS)}.", among=EQUATIONS)
     tolerance: float = _option(
-        1e-6, NUMBER, checked_number,
+        DEFAULT_TOLERANCE, NUMBER, checked_number,
         "the absolute error aimed at in the density matrix, over the whole solve.",
         minimum=1e-12, maximum=0.1)
     method: str = _option(

@@ -37,7 +37,7 @@ def to_dataset(problem: Problem, solution: Solution) -> "xr.Dataset":
     options = problem.options
     attributes = {
         "equation": options.equation,
-        "tolerance": options.tolerance,
+        "tolerance": float(options.tolerance),
         "dims": list(problem.model.dims),
         "version": version_of("hoqst-hpc"),
     }
