@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numcodecs import Zstd
 
 from hoqst_hpc.errors import HoqstError
 from hoqst_hpc.loading import imports_as_loading, work_clock
@@ -35,6 +36,7 @@ from hoqst_hpc.sweeps.units import Batches, CommonUnit, Group, Part, Result, Uni
 TASK_SECONDS = 2.0
 # A task that was sized on cheaper points hands the rest back, so that little is ever unsaved.
 _OVERDUE_SECONDS = 2 * TASK_SECONDS
+_SUBJECT_CODEC = Zstd(1)  # the operators of 16 qubits take 30 MB, which every worker fetches
 
 
 @imports_as_loading()
@@ -122,8 +124,9 @@ def _wait(work: CommonWork, group: Group, jobs: Sequence[CommonJob]) -> Wait:
     subjects = {}
     for key, subject in {job.subject_key: job.subject for job in jobs}.items():
         if not group.waits or not work.get(key):
-            subjects[key] = pickle.dumps(subject)
-            work.put(key, subject, len(subjects[key]))
+            content = pickle.dumps(subject)
+            work.put(key, subject, len(content))
+            subjects[key] = _SUBJECT_CODEC.encode(content)
     return Wait(group, [CommonUnit(job._replace(subject=None)) for job in jobs], subjects)
 
 
@@ -132,6 +135,7 @@ def _run_job(work: CommonWork, job: CommonJob, fetch: Fetch | None) -> bytes | N
         if (subject := work.get(job.subject_key)) is None:
             if not (content := fetch and fetch(job.subject_key)):
                 return None
+            content = _SUBJECT_CODEC.decode(content)
             work.put(job.subject_key, subject := pickle.loads(content), len(content))
         arrays: dict[str, Any] = job._replace(subject=subject).run()
     except FAILURES:
