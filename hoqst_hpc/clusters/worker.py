@@ -83,6 +83,7 @@ def main() -> None:
         importlib.import_module(module)
     # No collection visits the modules again, which also keeps their pages shared after a fork.
     gc.freeze()
+    gc.set_threshold(50_000)  # solves make many objects and few cycles
     gc.enable()
     if ticket.leave_after_seconds:
         _exit_after(functools.partial(_use_up, ticket.leave_after_seconds - seconds_in_job()))
