@@ -1,8 +1,8 @@
 """Tables of measurements, as people and their programs write them."""
 
 import numpy as np
-import openpyxl
 import pytest
+from support.workbooks import workbook
 
 from hoqst_hpc.errors import HoqstWarning, InputError
 from hoqst_hpc.steering.measurements import Headings
@@ -34,11 +34,8 @@ def test_every_form_gives_the_same_rows(tmp_path, text):
 
 
 def test_a_workbook_with_remarks(tmp_path):
-    book = openpyxl.Workbook()
-    for sheet in (book.active, book.create_sheet("cold")):
-        for row in [("T", "t (us)", "Gamma (1/us)", "why"), (20, 0.3, 2, "ok"), (12.5, 0.1, 0.5)]:
-            sheet.append(row)
-    book.save(tmp_path / "data.xlsx")
+    rows = [("T", "t (us)", "Gamma (1/us)", "why"), (20, 0.3, 2, "ok"), (12.5, 0.1, 0.5)]
+    workbook(tmp_path / "data.xlsx", {"warm": rows, "cold": rows})
     with pytest.raises(InputError, match="Choose one with `sheet`"):
         read_measurements(tmp_path / "data.xlsx", HEADINGS, None)
     with pytest.warns(HoqstWarning, match="'why' has no numbers"):

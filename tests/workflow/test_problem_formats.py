@@ -8,12 +8,12 @@ import re
 
 import dimod
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
 from dimod.serialization.coo import loads
 from scipy import sparse
+from support.workbooks import workbook
 from support.workflows import PROBLEM, write_workflow
 
 import hoqst_hpc as hq
@@ -44,15 +44,7 @@ def assert_energies(problem, count, energy):
 
 
 def book(**sheets):
-    def save(file):
-        workbook = openpyxl.Workbook()
-        for name, rows in sheets.items():
-            sheet = workbook.create_sheet(name)
-            for row in rows:
-                sheet.append(row)
-        workbook.save(file)
-
-    return save
+    return lambda file: workbook(file, sheets)
 
 
 def random_matrix(size):

@@ -1,7 +1,6 @@
 import numpy as np
-import openpyxl
 import pytest
-import xlwt
+from support.workbooks import workbook
 from support.workflows import PROBLEM, write_workflow
 
 from hoqst_hpc.errors import HoqstWarning, InputError
@@ -156,24 +155,6 @@ def test_a_description_that_does_not_fit_is_refused(tmp_path, text, keys, messag
 def test_a_sheet_without_headings_can_be_named(tmp_path):
     sheets = {"About": [["Notes"]], "Data": [[], *([None, *row] for row in ROWS)]}
     assert_is_the_schedule(read_schedule(workbook(tmp_path / "book.xlsx", sheets), **NAMED))
-
-
-def workbook(path, sheets):
-    if path.suffix == ".xls":
-        book = xlwt.Workbook()
-        for name, rows in sheets.items():
-            sheet = book.add_sheet(name)
-            for i, row in enumerate(rows):
-                for j, cell in enumerate(row):
-                    sheet.write(i, j, cell)
-    else:
-        book = openpyxl.Workbook()
-        for name, rows in sheets.items():
-            sheet = book.create_sheet(name)
-            for row in rows:
-                sheet.append(row)
-    book.save(path)
-    return path
 
 
 @pytest.mark.parametrize("suffix", [".xlsx", ".xls"])
