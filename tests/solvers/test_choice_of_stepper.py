@@ -1,5 +1,7 @@
 """`auto` is judged here by the work that the steppers count, which is the same on any machine."""
 
+import warnings
+
 import numpy as np
 import pytest
 from support.hard_models.families import generate
@@ -8,6 +10,7 @@ from support.local_reference import reference
 import hoqst_hpc as hq
 from hoqst_hpc.solvers.local import advance
 from hoqst_hpc.solvers.local.steppers import table, work
+from hoqst_hpc.solvers.local.steppers.collocation import in_frame
 
 
 def anneal(qubits, duration, initial, rate):
@@ -90,3 +93,23 @@ def test_the_series_is_tried_on_a_long_ladder_that_is_nearly_empty(
     found = hq.solve(model, "schrodinger", {"n": number}, samples=7)
     exact = 0.36 * np.sin(found.tau * duration / 2) ** 2
     assert abs(found.n - exact).max() < 1e-6 and bool(runs) == diagonalises
+
+
+@pytest.mark.parametrize("equation, has_jumps", [("lindblad", True), ("ame", False)])
+def test_a_thin_step_is_cheaper_only_without_jump_operators(equation, has_jumps, monkeypatch):
+    """Products with jump operators are never thinned. Counting less would overrun a turn."""
+    paid, shares, thinly = [], [], in_frame.InFrame._thinly
+
+    def watched(self, rhos, kept):
+        shares.append(paid[-1] / self.cost)
+        return thinly(self, rhos, kept)
+
+    monkeypatch.setattr(in_frame, "spend", paid.append)
+    monkeypatch.setattr(in_frame.InFrame, "_thinly", watched)
+    lower = np.diag(np.sqrt(np.arange(1, 40)), 1)
+    bath = hq.Lindblad(0.01) if has_jumps else hq.Ohmic(1e-4, 4, 12)
+    noise = hq.Noise(lower if has_jumps else lower + lower.T, bath)
+    model = hq.Model([lower.T @ lower, ("0.1*s", lower + lower.T)], np.eye(40)[1], 0.5, noise)
+    with warnings.catch_warnings(action="ignore", category=hq.HoqstWarning):
+        hq.solve(model, equation, method="collocation")
+    assert shares and (min(shares) >= 1 if has_jumps else max(shares) < 0.5)
