@@ -52,9 +52,28 @@ def test_a_driven_lindblad_stage_equals_plain_stepping(drive, repeats, unfinishe
 
 def test_a_tolerance_that_a_period_cannot_meet_is_left_to_plain_stepping(unfinished):
     model = hq.Model("Z0 + 0.1*cos(12*t)*X0", "0", 500)
-    hq.solve(model, "schrodinger", tolerance=1e-11)
-    hq.solve(model, "schrodinger", tolerance=1e-8)
+    hq.solve(model, "schrodinger", tolerance=1e-12)
+    hq.solve(model, "schrodinger", tolerance=1e-10)
     assert unfinished == [1, 0]
+
+
+@pytest.mark.parametrize("duration, tolerance", [(4e3, 1e-9), (4e5, 1e-7)])
+def test_a_period_is_reused_nearly_down_to_rounding(duration, tolerance, monkeypatch):
+    """A lossy transmon in a rotating field is constant in the field's frame."""
+    monkeypatch.setattr(
+        advance, "_take_turns", lambda left: np.testing.assert_(not left.times.size)
+    )
+    lower, number, one = np.diag(np.sqrt([1, 2]), 1), np.diag([0, 1, 2]), np.eye(3)
+    bend, x, y, rate = np.diag([0, 0, -2]), lower + lower.T, 1j * (lower - lower.T), 1e-6
+    drive = [32 * number + bend, ("cos(32*t)/8", x), ("sin(32*t)/8", y)]
+    noise = hq.Noise(lower, hq.Lindblad(rate))
+    model = hq.Model(drive, one[0], duration, noise, energy_unit="rad/ns")
+    drift = -1j * (bend + x / 8) - rate * number / 2
+    generator = np.kron(drift, one) + np.kron(one, drift.conj()) + rate * np.kron(lower, lower)
+    turns = np.exp(-32j * duration * np.arange(3))
+    exact = expm(generator * duration)[:, 0].reshape(3, 3) * np.outer(turns, turns.conj())
+    found = hq.solve(model, "lindblad", tolerance=tolerance).rho
+    np.testing.assert_allclose(found, exact, atol=tolerance / 5, rtol=0)
 
 
 @pytest.mark.parametrize("maps", [2, 4])

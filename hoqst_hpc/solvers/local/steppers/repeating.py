@@ -14,7 +14,6 @@ from hoqst_hpc.solvers.local.steppers.superoperator import from_real, to_real
 from hoqst_hpc.solvers.local.steppers.table import TAYLOR
 from hoqst_hpc.solvers.local.steppers.work import MULTIPLICATION, frame_cost
 
-_ROUNDING_MARGIN = 10  # a period's rounding is the same in each, so it adds up in full
 _STEPS_A_PERIOD = 3  # the fewest in which collocation follows a slow drive
 _TERMS_AN_OUTPUT = 40  # of a series, each added to every state that is kept
 _A_SHORT_RUN = 5e5  # ns
@@ -45,14 +44,15 @@ def run_if_repeating(problem: InitialValueProblem) -> None:
         problem.tolerance / (periods + 1) / math.sqrt(size),
     )
     terms = once.sparse_terms
-    rounding = _ROUNDING_MARGIN * ROUNDING * sum(terms.phase_between(0, period))
+    # A period's rounding is the same in each, so it adds up in full.
+    rounding = ROUNDING * sum(terms.phase_between(0, period)) * (periods + 1)
     a_product = MULTIPLICATION * (1 if is_density else 4) * size**2
     cost = TAYLOR.cost(once) + _TERMS_AN_OUTPUT * len(stops) * size**2
     cost += math.log2(1 + periods) * a_product * (size + len(times) * len(states))
     a_period = len(states) * terms.expected_terms(0, period) * terms.operations
     cost += len(unreached) * _A_SHORT_RUN + (rests - stops[places]).sum() / period * a_period
     directly = periods * min(a_period, _STEPS_A_PERIOD * frame_cost(generator))
-    if rounding > once.tolerance or cost > directly:
+    if rounding > problem.tolerance or cost > directly:
         return
     with resuming(once):
         if len(once.times):
