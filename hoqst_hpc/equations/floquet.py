@@ -30,6 +30,7 @@ from hoqst_hpc.errors import InputError
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.period import period_of
 from hoqst_hpc.model.segment import Segment
+from hoqst_hpc.numerics.eigen import above_rounding, bohr_frequencies
 
 # With Lindblad terms the map over one period is a full d² × d² matrix, which costs d⁶ a step.
 MAX_LINDBLAD_DIMENSION = 24
@@ -150,7 +151,8 @@ class Floquet(Equation):
         else:
             segment = model.segments[index]
             energies, vectors = np.linalg.eigh(segment.hamiltonian.stack[0])
-            ladders = ladders_of((energies - energies[:, None]).ravel(), 0, self.secular_tolerance)
+            window = above_rounding(self.secular_tolerance, energies)
+            ladders = ladders_of(bohr_frequencies(energies).ravel(), 0, window)
             harmonics = constant_harmonics(segment.channels[channel], vectors, ladders)
         return largest_dropped_term(ladders, harmonics, model.duration)
 

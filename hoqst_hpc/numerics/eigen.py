@@ -8,12 +8,21 @@ from scipy import sparse
 
 from hoqst_hpc.errors import InputError, SolverError
 from hoqst_hpc.numerics.filtered_subspace import filtered_subspace
-from hoqst_hpc.numerics.matrices import Matrix, dagger, dense, entries, is_diagonal, largest_entry
+from hoqst_hpc.numerics.matrices import (
+    Matrix,
+    dagger,
+    dense,
+    entries,
+    is_diagonal,
+    largest_entry,
+    largest_row_sum,
+)
 
 Eigensolver = Callable[[Any, int], tuple[np.ndarray, np.ndarray]]
 
 DENSE_UP_TO = 256
 _MAX_DEGENERACY = 1024
+_ROUNDING = 4e-15  # of the largest energy: rounding splits equal frequencies by less
 
 
 def diagonalise(
@@ -53,6 +62,11 @@ def _user_eigenpairs(
 def bohr_frequencies(energies: np.ndarray) -> np.ndarray:
     """Return ω[a, b] = E_b − E_a, the energy given to the bath by a jump from b to a."""
     return energies[..., None, :] - energies[..., :, None]
+
+
+def above_rounding(tolerance: float, energies: np.ndarray | float) -> float:
+    """Raise a tolerance on frequencies to what rounding leaves of the largest of `energies`."""
+    return max(tolerance, _ROUNDING * float(np.abs(energies).max()))
 
 
 def level_numbers(rising: np.ndarray, tolerance: float) -> np.ndarray:
@@ -109,7 +123,7 @@ def whole_level(
     matrix: Matrix, index: int, tolerance: float, eigensolver: Eigensolver | None = None
 ) -> np.ndarray:
     """Return the eigenvector of level `index` and all that are degenerate with it, as columns."""
-    count = index + 2
+    count, tolerance = index + 2, above_rounding(tolerance, largest_row_sum(matrix))
     while True:
         values, vectors = lowest_eigenpairs(matrix, count, eigensolver)
         level = level_numbers(values[:count], tolerance)

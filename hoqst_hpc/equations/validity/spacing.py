@@ -11,7 +11,7 @@ from hoqst_hpc.model.knots import subdivided
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
-from hoqst_hpc.numerics.eigen import lowest_eigenpairs
+from hoqst_hpc.numerics.eigen import above_rounding, lowest_eigenpairs
 from hoqst_hpc.numerics.matrices import dagger, dense, is_diagonal
 
 _MOST_LEVELS = 64  # higher ones hold little, and their spacing only shrinks with the size
@@ -35,6 +35,7 @@ def smallest_spacing(model: Model, levels: int | None, tau_sb: float, degenerate
     """
     spectra = [_spectrum(segment, levels, degenerate) for segment in model.segments]
     spacing = max((each.spacing for each in spectra if each.segment.duration), default=0)
+    degenerate = max(each.degenerate for each in spectra)
 
     def counts(place: _Place) -> bool:
         return place.stay > _NOTABLE_STAY * tau_sb and degenerate < place.gap < 1 / tau_sb
@@ -58,15 +59,16 @@ class _LowSpectrum:
     """The lowest levels of one segment, at any size."""
 
     def __init__(self, segment: Segment, levels: int | None, degenerate: float) -> None:
-        self.segment, self.hamiltonian, self.degenerate = segment, segment.hamiltonian, degenerate
+        self.segment, self.hamiltonian = segment, segment.hamiltonian
         self.is_diagonal = all(map(is_diagonal, self.hamiltonian.matrices))
         self.is_sparse = self.hamiltonian.dimension > _DENSE_UP_TO and not self.is_diagonal
         default = _DEFAULT_SPARSE_LEVELS if self.is_sparse else _MOST_LEVELS
         self.count = min(levels or default, _MOST_LEVELS)
         is_small = self.hamiltonian.dimension <= _MOST_LEVELS  # the vectors of others are not kept
         self._vectors = lru_cache(None if is_small else 0)(self._vectors_at)
-        gaps = np.diff(self._energies(self._evenly(_SPACING_SAMPLES), self.count))
-        distinct = gaps > degenerate
+        energies = self._energies(self._evenly(_SPACING_SAMPLES), self.count)
+        gaps, self.degenerate = np.diff(energies), above_rounding(degenerate, energies)
+        distinct = gaps > self.degenerate
         counted = distinct & (distinct.cumsum(axis=1) < self.count)
         smallest = np.where(counted, gaps, np.inf).min(axis=1)
         self.spacing = float(smallest[smallest < np.inf].max(initial=0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.model.states import boltzmann_weights
-from hoqst_hpc.numerics.eigen import lowest_eigenpairs, whole_level
+from hoqst_hpc.numerics.eigen import above_rounding, lowest_eigenpairs, whole_level
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.solvers.problem.size import MAX_DENSITY_DIMENSION
@@ -25,9 +25,8 @@ def initial_kets(problem: Problem) -> np.ndarray:
     whole = model.dimension <= MAX_DENSITY_DIMENSION or not problem.levels
     count = model.dimension if whole else 2 * (problem.levels or 0)
     energies, vectors = lowest_eigenpairs(matrix, count, options.eigensolver)
-    weights = boltzmann_weights(
-        energies[:count], problem.gibbs_temperature, options.secular_tolerance
-    )
+    degenerate = above_rounding(options.secular_tolerance, energies)
+    weights = boltzmann_weights(energies[:count], problem.gibbs_temperature, degenerate)
     if not whole and weights[-1] > options.tolerance:
         raise InputError("the Gibbs state reaches far above the levels kept; raise them.", "levels")
     return vectors[:, :count] * np.sqrt(weights)

@@ -2,12 +2,19 @@
 
 from collections import defaultdict
 
+import numpy as np
+
 from hoqst_hpc.baths.sum import has_own_zero
-from hoqst_hpc.model.knots import calls
+from hoqst_hpc.model.knots import calls, subdivided
 from hoqst_hpc.model.model import Model
+from hoqst_hpc.model.observables import Level
+from hoqst_hpc.model.period import without_repeats
 from hoqst_hpc.model.sampling import Survey, frequency_scale, python_call, survey
+from hoqst_hpc.numerics.matrices import largest_row_sum
+from hoqst_hpc.solvers.problem.options import Options
 from hoqst_hpc.solvers.problem.problem import Problem
 
+_TINY = 1e-5  # rad/ns: a thousand times the default `secular_tolerance`
 _WAY_OUT = (
     "A pulse between the samples is missed. Write the function as an expression or with numpy's "
     "arithmetic and comparisons alone, or give each pulse a stage of its own."
@@ -23,7 +30,37 @@ def input_warnings(problem: Problem) -> list[str]:
             "see: it uses C(t), to which a single frequency adds nothing. Use 'ame', or make the "
             "spectrum continuous and add the pure dephasing as Lindblad noise."
         )
+    if _merges_levels_by_default(problem) and (size := _tiny_size(problem.model)):
+        notes.append(
+            f"all energies are below {size:.1g} rad/ns, and levels or frequencies within "
+            f"{Options.secular_tolerance:g} rad/ns count as equal, so distinct ones may have been "
+            "merged. Lower `secular_tolerance`, or scale the energies up and the times down."
+        )
     return notes
+
+
+def _merges_levels_by_default(problem: Problem) -> bool:
+    model = problem.model
+    return problem.options.secular_tolerance == Options.secular_tolerance and (
+        isinstance(model.initial, str)
+        or any(isinstance(item, Level) for item in problem.output.observables.values())
+        or problem.evolves_populations
+        or (problem.has_baths and problem.equation.generator(model.segments[0]).is_secular)
+    )
+
+
+def _tiny_size(model: Model) -> float:
+    """Return a bound on the Hamiltonian's norm if that is tiny throughout, and otherwise 0."""
+    size = 0.0
+    for segment in dict.fromkeys(model.segments):
+        hamiltonian = segment.level_hamiltonian
+        norms = [largest_row_sum(matrix) for matrix in hamiltonian.matrices]
+        if np.abs(hamiltonian.coefficients(0.0)) @ norms > _TINY:  # spares the search for knots
+            return 0.0
+        values = hamiltonian.coefficients(subdivided(without_repeats(segment).knots, 4))
+        if (size := max(size, (np.abs(values) @ norms).max())) > _TINY:
+            return 0.0
+    return size
 
 
 def _sampling_warnings(model: Model) -> list[str]:

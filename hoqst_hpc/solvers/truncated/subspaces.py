@@ -13,7 +13,7 @@ import numpy as np
 from hoqst_hpc.model.knots import EDGE
 from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.model.time_matrix import TimeMatrix
-from hoqst_hpc.numerics.eigen import DENSE_UP_TO, bohr_frequencies
+from hoqst_hpc.numerics.eigen import DENSE_UP_TO, above_rounding, bohr_frequencies
 from hoqst_hpc.numerics.matrices import rough_norm
 from hoqst_hpc.numerics.overlaps import overlaps
 from hoqst_hpc.solvers.problem.problem import Problem
@@ -264,6 +264,7 @@ class SubspaceSelector:
 
 
 def _has_equal_gaps(energies: np.ndarray, tolerance: float) -> bool:
+    tolerance = above_rounding(tolerance, energies)
     distinct = energies[np.diff(energies, prepend=-np.inf) > tolerance]
     gaps = np.sort(bohr_frequencies(distinct)[np.triu_indices(len(distinct), 1)])
     return bool((np.diff(gaps) <= tolerance).any())
