@@ -123,12 +123,20 @@ def bind_each(
     return list(binder.items(formula, "each"))
 
 
+def names_met(formula: Formula, parameters: Mapping[str, object], curves: Curves) -> set[str]:
+    """Return the names that binding leaves, with those in terms whose weight is 0."""
+    binder = _Binder(parameters, curves)
+    list(binder.items(formula, "each"))
+    return binder.met
+
+
 class _Binder:
     def __init__(self, parameters: Mapping[str, object], curves: Curves | None) -> None:
         self.values: dict[str, Any] = dict(parameters)
         self.curves = curves
         self.open_loops = 0
         self.allowance = MAX_LOOP_NODES
+        self.met: set[str] = set()
 
     def bind(self, formula: Formula) -> Formula:
         self.spend(1 if self.open_loops else 0)
@@ -147,7 +155,7 @@ class _Binder:
             return float(len(self.array(arguments[0], "len(...)")))
         if function == "on":
             self.array(arguments[0], "on(matrix, subsystem)")
-            return Name(f"{arguments[0].name}@{self.whole(arguments[1])}")
+            return self.free(f"{arguments[0].name}@{self.whole(arguments[1])}")
         bound = [self.bind(argument) for argument in arguments]
         if function in ("a", "b"):
             curve = self.curve(str(function), *bound[1:])
@@ -166,11 +174,15 @@ class _Binder:
                 "Shorten their ranges."
             )
 
+    def free(self, name: str) -> Name:
+        self.met.add(name)
+        return Name(name)
+
     def name(self, name: Name) -> Formula:
         if name.name not in self.values or is_array(value := self.values[name.name]):
             if name.name[0] == LOOP_MARK:
                 raise InputError(f"{name.name[1:]} is a row of a list here; give it an index.")
-            return name
+            return self.free(name.name)
         if isinstance(value, complex) and np.isfinite(value):
             return call("*", complex(value))
         return checked_number(value, f"parameters.{name.name}")
@@ -206,7 +218,7 @@ class _Binder:
     def entry(self, name: str, indices: list[int]) -> Formula:
         spelled = f"{name.lstrip(LOOP_MARK)}[{', '.join(map(str, indices))}]"
         if not is_array(self.values.get(name)):
-            return Name(spelled)
+            return self.free(spelled)
         array = self.array(Name(name), spelled)
         # A negative index is refused: J[i - 1] at i = 0 is as often a slip as a ring.
         if len(indices) != array.ndim or not all(

@@ -209,6 +209,13 @@ class Scope:
         return _read_text(text, values, self.schedule, dims, dims.declared, variables, listed)
 
     def _check_names(self, text: str) -> None:
+        for name in sorted(expressions.indexed_names(text) & {*LADDERS, "P"}):
+            if self.dims.guessed and not is_array(self.parameters.get(name)):
+                raise InputError(
+                    f"{name}[...] needs the levels of its subsystem, and an array of "
+                    f"{self.dimension} rows does not show them. Set `dims`, to {self.dimension} "
+                    f"for one subsystem, or `qubits` to {len(self.dims)}."
+                )
         for name in sorted(expressions.names(text) - self.parameters.keys() - self.variables):
             if self.dims.operator_named(name):
                 continue

@@ -11,13 +11,12 @@ from hoqst_hpc.errors import InputError, checked_integer
 from hoqst_hpc.model import expressions
 from hoqst_hpc.model.arrays import array_value, is_array
 from hoqst_hpc.model.callables import is_evolving, is_sampled
-from hoqst_hpc.model.formula import free_names
 from hoqst_hpc.model.state_text import spelled_length
 from hoqst_hpc.model.states import NAMED_STATES
 from hoqst_hpc.model.subsystems import MAX_DIMENSION, MAX_QUBITS, PAULIS, Subsystems, dims_of
 from hoqst_hpc.numerics.matrices import as_array, is_matrix
 
-_QUBIT_OPERATOR = re.compile(rf"(?:{'|'.join(PAULIS)}|I)\[?([0-9]+)\]?")
+_QUBIT_OPERATOR = re.compile(rf"(?:{'|'.join(PAULIS)}|I|\w+@)\[?([0-9]+)\]?")
 
 
 def subsystems(
@@ -62,9 +61,9 @@ def _inferred(hamiltonian: Any, initial: Any, parameters: Mapping[str, Any]) -> 
             return Subsystems(own)
     for value in leaves:
         if is_evolving(value) or (is_matrix(value) and getattr(value, "ndim", 2) > 1):
-            return _of_array(value, "hamiltonian")
+            return _of_array(value, "hamiltonian", initial)
     if not isinstance(initial, str):
-        return _of_array(initial, "initial")
+        return _of_array(initial, "initial", initial)
     try:
         count = None if initial in NAMED_STATES else spelled_length(initial, parameters)
     except InputError as error:
@@ -72,7 +71,7 @@ def _inferred(hamiltonian: Any, initial: Any, parameters: Mapping[str, Any]) -> 
     named = [name for text in leaves if isinstance(text, str) for name in _names(text, parameters)]
     for name in sorted(named):
         if name in parameters:
-            return _of_array(array_value(parameters[name], name).array, "hamiltonian")
+            return _of_array(array_value(parameters[name], name).array, "hamiltonian", initial)
     sites = [int(found[1]) for name in named if (found := _QUBIT_OPERATOR.fullmatch(name))]
     if not sites and not count:
         raise InputError("the size of the system cannot be inferred; set it, or `dims`.", "qubits")
@@ -96,12 +95,12 @@ def _names(text: str, parameters: Mapping[str, Any]) -> frozenset[str]:
         ):
             return mentioned - parameters.keys()
         stand_ins = dict.fromkeys("ab", lambda offset: np.abs)
-        return free_names(expressions.bind(formula, parameters, stand_ins))
+        return frozenset(expressions.names_met(formula, parameters, stand_ins))
     except InputError as error:
         raise error.under("hamiltonian") from None
 
 
-def _of_array(array: Any, key: str) -> Subsystems:
+def _of_array(array: Any, key: str, initial: Any) -> Subsystems:
     if hasattr(array, "data_as"):
         try:
             as_array(array)
@@ -110,7 +109,9 @@ def _of_array(array: Any, key: str) -> Subsystems:
     shape = array.shape if hasattr(array, "shape") else np.shape(np.array(array, object))
     if not shape or not 2 <= shape[0] <= MAX_DIMENSION:
         raise InputError(f"got shape {shape}; the dimension must be 2 to 2^{MAX_QUBITS}.", key)
-    return Subsystems.of_dimension(shape[0])
+    dims = Subsystems.of_dimension(shape[0])
+    dims.guessed = len(dims) > 1 and not (isinstance(initial, str) and dims.is_spelled_by(initial))
+    return dims
 
 
 def _leaves(operator: Any) -> Iterator[Any]:

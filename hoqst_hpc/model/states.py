@@ -64,8 +64,7 @@ def basis_index(text: str, dims: Subsystems, parameters: Mapping[str, Any]) -> i
 
 def _as_written(text: str, dims: Subsystems) -> Subsystems:
     """One character for each qubit is clear even where a Qobj groups the qubits."""
-    by_qubit = len(text) == dims.qubits and not text.strip("01+-")
-    return Subsystems.of_dimension(dims.dimension) if by_qubit else dims
+    return Subsystems.of_dimension(dims.dimension) if dims.is_spelled_by(text) else dims
 
 
 @functools.lru_cache(maxsize=32)

@@ -24,10 +24,12 @@ class Subsystems(tuple[int, ...]):
     """The number of levels of each subsystem; the first is the leftmost factor.
 
     Where the user has not `declared` them, `a0` and `n0` are more likely parameters that were
-    forgotten than operators, and basis states are labelled by the dimension alone.
+    forgotten than operators, and basis states are labelled by the dimension alone. Qubits are
+    `guessed` where only the size of an array speaks for them.
     """
 
     declared = False
+    guessed = False
 
     @staticmethod
     def of_dimension(dimension: int) -> "Subsystems":
@@ -57,6 +59,10 @@ class Subsystems(tuple[int, ...]):
         plain = Subsystems.of_dimension(self.dimension) if not self.declared else self
         return len(plain) if set(plain) == {2} else None
 
+    def is_spelled_by(self, state: str) -> bool:
+        """Tell whether a state has one character for each qubit."""
+        return len(state) == self.qubits and not state.strip("01+-")
+
     def labels(self) -> list[str]:
         """Return the name of each basis state, as a distribution has it."""
         if self.qubits:
@@ -80,9 +86,12 @@ class Subsystems(tuple[int, ...]):
         """Return an operator on one subsystem: for each k, its entries [r, (r + k) mod d]."""
         if not 0 <= site < len(self):
             kind, key = ("qubit", "raise `qubits`") if set(self) == {2} else ("subsystem", "`dims`")
+            advice = f"Change the index or {key}{self._hint}"
+            if site < 0:
+                advice = f"For a ring, wrap the index, as in (i - 1) % {len(self)}"
             raise InputError(
                 f"{family}{site if site >= 0 else [site]} acts on {kind} {site}, but there are "
-                f"{len(self)} {kind}(s), numbered from 0. Change the index or {key}{self._hint}."
+                f"{len(self)} {kind}(s), numbered from 0. {advice}."
             )
         size = self[site]
         if family in PAULIS and size != 2:
@@ -112,6 +121,7 @@ class Subsystems(tuple[int, ...]):
             if found[1] not in FAMILIES:
                 raise InputError(
                     f"{found[1]!r} has an index, but is neither a list nor an operator. "
+                    f"Give the parameter a list, as in {found[1]} = [1, 2], or name an operator. "
                     + did_you_mean(found[1], FAMILIES)
                 )
             return found[1], [int(index) for index in found[2].split(",")]

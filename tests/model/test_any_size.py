@@ -164,6 +164,28 @@ def test_a_matrix_that_is_switched_off_is_no_coefficient():
     assert [jump(0.0).sum() for jump in model.segments[0].jumps] == [1, 0]
 
 
+@pytest.mark.parametrize(
+    "text", ["sum(h[i]*Z[i] for i in range(3))", "X0 + g*Z[2]", "X0 + g*M", "X0 + g*on(L, 2)"]
+)
+def test_a_term_whose_weight_is_zero_still_shows_the_size(text):
+    parameters = {"h": [1, 2, 0], "g": 0, "M": np.eye(8), "L": np.eye(2)}
+    assert hq.Model(text, "0*1", 1, parameters=parameters).qubits == 3
+
+
+def test_four_levels_are_not_taken_for_two_qubits_by_a_ladder_operator():
+    def number(initial, **size):
+        model = hq.Model(np.diag([0, 1, 2, 3]), initial, 1, **size)
+        return hq.solve(model, "schrodinger", {"n": "n[0]"}).n.item()
+
+    top = np.eye(4)[3]
+    with pytest.raises(hq.InputError, match="Set `dims`, to 4"):
+        number(top)
+    with pytest.raises(hq.InputError, match="Set `dims`, to 8"):
+        hq.Model("H + X0*(a[1] + adag[1])", "ground", 1, parameters={"H": np.eye(8)})
+    found = [number(top, dims=4), number(top, qubits=2), number("11")]
+    assert found == pytest.approx([3, 1, 1])
+
+
 def test_high_levels_take_brackets():
     assert hq.Model("n0", "[12] 1", 1, dims=[20, 2]).initial[25] == 1
 
