@@ -1,6 +1,7 @@
 """Noise: which operators couple to which bath."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from hoqst_hpc.baths.base import Bath
 from hoqst_hpc.baths.fluctuators import Fluctuators
 from hoqst_hpc.baths.lindblad import Lindblad
 from hoqst_hpc.baths.sum import MixedNoise
-from hoqst_hpc.errors import InputError, checked_number
+from hoqst_hpc.errors import HoqstWarning, InputError, checked_number
+from hoqst_hpc.model.arrays import array_value, is_array
 from hoqst_hpc.model.formula import Formula, call, compute, is_number
 from hoqst_hpc.model.operators import Operator, Scope
 from hoqst_hpc.model.subsystems import LADDERS, PAULIS
@@ -96,17 +98,16 @@ def _listed(operators: Any, scope: Scope) -> list[Any]:
         pair = _pair(value, scope, key, nested=True)
         for operator in _on_each_subsystem(pair[1] if pair else value, scope):
             listed.append((pair[0], operator) if pair else operator)
-            if not pair and len(operators) > 1:
-                _refuse_stray(operator, scope, key)
+            if not pair:
+                _check_stray(operator, scope, key, alone=len(operators) == 1)
     if not listed:
         raise InputError("the list is empty; name at least one operator.", "operators")
     return listed
 
 
 def _pair(value: Any, scope: Scope, key: str, nested: bool) -> tuple[Any, Any] | None:
-    # A bare letter is an operator even where a parameter has its name.
-    parameters = {k: v for k, v in scope.parameters.items() if k not in PAULIS}
-    letters = isinstance(value, list | tuple) and any(_is_bare(part) for part in value)
+    parameters = {k: v for k, v in scope.parameters.items() if not _is_bare(k, scope)}
+    letters = isinstance(value, list | tuple) and any(_is_bare(part, scope) for part in value)
     reader = dataclasses.replace(scope, parameters=parameters) if letters else scope
     try:
         return reader.as_pair(value, nested=nested)
@@ -114,13 +115,17 @@ def _pair(value: Any, scope: Scope, key: str, nested: bool) -> tuple[Any, Any] |
         raise error.under(key) from None
 
 
-def _is_bare(value: Any) -> bool:
-    return isinstance(value, str) and value.strip() in PAULIS
+def _is_bare(value: Any, scope: Scope) -> bool:
+    """A bare letter is an operator even where a parameter has its name, unless that is a matrix."""
+    if not isinstance(value, str) or (name := value.strip()) not in PAULIS:
+        return False
+    own = scope.parameters.get(name)
+    return not (is_array(own) and array_value(own, name).array.shape == (scope.dimension,) * 2)
 
 
 def _on_each_subsystem(value: Any, scope: Scope) -> list[Any]:
     name = value.strip() if isinstance(value, str) else None
-    if name in PAULIS and 2 in scope.dims:
+    if _is_bare(value, scope) and 2 in scope.dims:
         if scope.dims.qubits not in (None, len(scope.dims)):
             raise InputError(
                 f"a Qobj has dims {list(scope.dims)}, so {name!r} could mean either of two sets of "
@@ -134,17 +139,20 @@ def _on_each_subsystem(value: Any, scope: Scope) -> list[Any]:
     return [value]
 
 
-def _refuse_stray(value: Any, scope: Scope, key: str) -> None:
+def _check_stray(value: Any, scope: Scope, key: str, alone: bool) -> None:
     try:
         stray = isinstance(value, str) and scope.is_scalar(value) and scope.coefficient(value)
     except InputError as error:
         raise error.under(key) from None
-    if stray:
-        raise InputError(
-            f"{value!r:.80} names no operator, and would couple the identity to the bath. To scale "
-            "an operator by it, multiply them or write the pair (coefficient, operator).",
-            key,
-        )
+    if not stray:
+        return
+    advice = "To scale an operator by it, multiply them or write the pair (coefficient, operator)."
+    if (name := value.strip()) in LADDERS:
+        advice = f"For the operator, write '{name}[i] for i in range({len(scope.dims)})'."
+    message = f"{value!r:.80} names no operator, and so couples the identity to the bath. {advice}"
+    if not alone:
+        raise InputError(message, key)
+    warnings.warn(message, HoqstWarning, stacklevel=2)
 
 
 def _check_bath(noise: Noise, count: int) -> None:
@@ -156,7 +164,8 @@ def _check_bath(noise: Noise, count: int) -> None:
         if noise.polaron:
             raise InputError("only a quantum bath has a polaron frame; remove this.", "polaron")
     elif not isinstance(bath, Bath):
-        raise InputError(f"expected a bath such as Ohmic(...), got {bath!r:.80}.", "bath")
+        message = f"expected a bath such as Ohmic(...), or several joined by +; got {bath!r:.80}."
+        raise InputError(message, "bath")
     elif bath.polaron_only and not noise.polaron:
         raise InputError("this bath exists only in the polaron frame; set polaron = true.", "bath")
     elif bath.size not in (None, count):

@@ -186,6 +186,20 @@ def test_four_levels_are_not_taken_for_two_qubits_by_a_ladder_operator():
     assert found == pytest.approx([3, 1, 1])
 
 
+def test_a_matrix_with_the_name_of_a_pauli_is_the_noise_operator():
+    collective = matrix("Sm0 + Sm1", qubits=2)
+    np.testing.assert_array_equal(matrix("Sm", qubits=2, parameters={"Sm": collective}), collective)
+    for other in (3, [1, 2]):
+        np.testing.assert_array_equal(
+            matrix("Z", qubits=1, parameters={"Z": other}), [[1, 0], [0, -1]]
+        )
+
+
+def test_a_number_that_hides_a_noise_operator_is_reported():
+    with pytest.warns(hq.HoqstWarning, match=r"write 'Jz\[i\] for i in range\(2\)'"):
+        matrix("Jz", dims=[3, 3], parameters={"Jz": 0.5})
+
+
 def test_high_levels_take_brackets():
     assert hq.Model("n0", "[12] 1", 1, dims=[20, 2]).initial[25] == 1
 
