@@ -197,7 +197,7 @@ class _Binder:
             raise InputError(f"the anneal offset in {name}(s, offset) must be a real constant.")
         return self.curves[name](offset)
 
-    def whole(self, formula: Formula) -> int:
+    def constant(self, formula: Formula) -> Formula:
         value = self.bind(formula)
         for name in sorted(free_names(value)):
             known = [known.lstrip(LOOP_MARK) for known in self.values]
@@ -205,6 +205,15 @@ class _Binder:
                 f"an index, a range or a condition uses {name!r}, which is not a number from a "
                 f"parameter or a loop. {did_you_mean(name, known)}"
             )
+        return value
+
+    def holds(self, test: Formula) -> bool:
+        if np.isnan(value := self.constant(test)):
+            raise InputError("a condition gives NaN; check divisions and square roots.")
+        return value != 0
+
+    def whole(self, formula: Formula) -> int:
+        value = self.constant(formula)
         if not isinstance(value, float) or not value.is_integer():
             raise InputError(f"an index or a range has {value}; use a whole number (// divides).")
         return int(value)
@@ -235,7 +244,8 @@ class _Binder:
         if not isinstance(formula, Call) or formula.function not in (kind, CONDITION):
             yield self.bind(formula)
         elif formula.function == CONDITION:
-            if self.whole(formula.arguments[0]):
+            alternatives = formula.arguments[0].arguments
+            if any(all(map(self.holds, tests.arguments)) for tests in alternatives):
                 yield from self.items(formula.arguments[1], kind)
         else:
             body, variables, source = formula.arguments

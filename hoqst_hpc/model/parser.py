@@ -31,7 +31,7 @@ _QUTIP_NAMES = {"arg": "angle"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_KEYWORDS = ("for", "if", "and")
+_KEYWORDS = ("for", "if", "and", "or")
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?:j\b)?)"
@@ -122,6 +122,8 @@ class _Parser:
         hint = " Decimals take a point, as in 0.5." if found == "," else ""
         if found in _COMPARISONS:
             hint = " Put each comparison in brackets of its own, as in (t > 1)*(t < 2)."
+        if found in ("and", "or"):
+            hint = f" `{found}` joins the conditions of a loop, and stands outside brackets."
         shown = repr(found[:80]) if found else "the end"
         return InputError(f"expected {expected} but found {shown} in {quoted(self.text)}.{hint}")
 
@@ -259,8 +261,8 @@ class _Parser:
         self.descend()
         variables, source = self.variables(), self.source()
         conditions: list[Formula] = []
-        while self.take("if") or (conditions and self.take("and")):
-            conditions.append(self.comparison()[0])
+        while self.take("if"):
+            conditions.append(self.condition())
         if self.next_is("for"):
             body = self.loops(kind, body)
         for condition in reversed(conditions):
@@ -269,6 +271,23 @@ class _Parser:
         _check_height(body, self.text)
         names = Call("variables", tuple(Name(LOOP_MARK + name) for name in variables))
         return Call(kind, (_marked(body, variables), names, source))
+
+    def condition(self) -> Formula:
+        """Read alternatives, each of tests that must all hold. `i < j < k` is two tests."""
+        alternatives: list[Formula] = []
+        while not alternatives or self.take("or"):
+            tests: list[Formula] = []
+            while not tests or self.take("and"):
+                if self.next_is("not"):
+                    raise self.error("a comparison, such as i != j,")
+                left = self.sum()[0]
+                tests += [] if self.next_is(*_COMPARISONS) else [left]
+                while symbol := self.take(*_COMPARISONS):
+                    right = self.sum()[0]
+                    tests.append(_compared(left, symbol, right))
+                    left = right
+            alternatives.append(Call("and", tuple(tests)))
+        return Call("or", tuple(alternatives))
 
     def variables(self) -> list[str]:
         bracketed = self.take("(")
@@ -284,7 +303,10 @@ class _Parser:
         return names
 
     def source(self) -> Formula:
-        if [word for _, word in self.tokens[-2:]] != ["(", "range"]:
+        words = [word for _, word in self.tokens[-2:]]
+        if words != ["(", "range"]:
+            if {"(", "["} & set(words):
+                raise self.error("range(...), or the name of a parameter that holds a list,")
             return self.signed()[0]
         del self.tokens[-2:]
         bounds = tuple(value for value, _ in self.arguments(")"))
