@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hoqst_hpc.errors import InputError
 from hoqst_hpc.model import expressions
 from hoqst_hpc.model.formula import Call, Formula, Name
-from hoqst_hpc.model.parser import INDEX
+from hoqst_hpc.model.parser import CONDITION, INDEX
 from hoqst_hpc.units import UNITS
 
 
@@ -59,14 +59,26 @@ def dimension_of(
     `strict` is for places where a plain number is not in the file's units: there, plain
     parameters count as plain numbers, and those cannot be added to quantities.
     """
+    in_loops: dict[Name, Dimension | None] = {}
 
     def of(formula: Formula) -> Dimension | None:
         if isinstance(formula, Name):
+            if formula in in_loops:
+                return in_loops[formula]
             if formula.name.startswith(_MARK):
                 return OF_UNIT[formula.name.removeprefix(_MARK)]
             return of_parameter(formula.name) or (PLAIN if strict else None)
-        if not isinstance(formula, Call):
+        if not isinstance(formula, Call) or (strict and formula.function in ("len", "range")):
             return PLAIN
+        if formula.function == "sum" and strict:
+            body, variables, source = formula.arguments
+            outer = dict(in_loops)
+            in_loops.update(dict.fromkeys(variables.arguments, of(source)))
+            found = of(body)
+            in_loops.update(outer)
+            return found
+        if formula.function == CONDITION:
+            return of(formula.arguments[1])
         if formula.function in (INDEX, "sum"):
             return of(formula.arguments[0])
         parts = [of(argument) for argument in formula.arguments]

@@ -124,6 +124,26 @@ def test_a_list_of_offsets_may_be_dwaves_own():
     assert problem.hamiltonian_with([0, 0]) == problem.hamiltonian
 
 
+@pytest.mark.parametrize(
+    ("end", "ns"),
+    [
+        ("sum(x for x in T)", 3),
+        ("sum(T[i] for i in range(2) if i > 0)", 2),
+        ("sum(sum(x for x in range(2))*x for x in T)/len(T)", 1.5),
+        ("sum(x for x in plain)", 3000),
+    ],
+)
+def test_a_sum_of_times_keeps_their_unit(tmp_path, end, ns):
+    write_table(tmp_path)
+    changes = [
+        ("[parameters]", '[parameters]\nT = ["1 ns", "2 ns"]\nplain = [1, 2]'),
+        (str(ANNEAL), str([[0, 0], [end, 1]])),
+        ("h_gain_schedule", "#"),
+    ]
+    model = load_workflow(write_workflow(tmp_path, WORKFLOW, *changes)).study.build().model
+    assert model.duration == pytest.approx(ns)
+
+
 def test_a_gain_that_nothing_uses_is_reported():
     stages = hq.anneal_stages(ANNEAL, GAINS)
     with pytest.warns(hq.HoqstWarning, match="does not use it"):
