@@ -131,10 +131,12 @@ class _Algebra:
             self.dims.diagonals("I", site := int(place))
         value, size = self.arrays[parameter], self.dims[site] if local else self.dims.dimension
         if value.array.shape != (size, size):
+            advice = "Check `qubits` or `dims`. A parameter M acts on one subsystem as on(M, i)."
+            if value.array.ndim == 1:
+                advice = f"An entry is {parameter}[i]. To sweep a list, move it to [sweep]."
             raise InputError(
                 f"{parameter} has the shape {list(value.array.shape)}, but a {size} x {size} "
-                f"matrix belongs here. An entry is {parameter}[i], and an operator on one "
-                f"subsystem is on({parameter}, i). To sweep a list, move it to [sweep]."
+                f"matrix belongs here. {advice}"
             )
         if not local:
             return value.array

@@ -18,6 +18,7 @@ from hoqst_hpc.numerics.rules import GOLDEN
 from hoqst_hpc.numerics.tracing import Insight
 
 _ROUNDING = 1e-11
+_SINGLE_PRECISION = 1e-5  # what some arithmetic in float32 leaves
 _BASIS_SAMPLES = 2**13  # for a matrix function that cannot be looked into
 _BASIS_ENTRIES = 2**26  # of all samples together, which bounds the time for large matrices
 # Both ends, and points that no round period can hide from.
@@ -96,10 +97,15 @@ def _check_cancels(skew: TimeMatrix, whole: TimeMatrix, duration: float) -> None
     worst = times[np.einsum("nk,kl,nl->n", values, gram.real, values).argmax()]
     excess = largest_entry(skew.matrix_at(worst))
     if excess > 1e-8 * size:
+        advice = (
+            "If that is the rounding of a matrix M, use (M + M†)/2."
+            if excess < _SINGLE_PRECISION * size
+            else "Add the conjugate of each term, such as Sm0 for Sp0; for decay, use Lindblad "
+            "noise."
+        )
         raise InputError(
             f"the operator is not Hermitian: it differs from its adjoint by {excess / size:.2g} of "
-            "its size. Add the conjugate of each term, such as Sm0 for Sp0; for decay, use "
-            "Lindblad noise."
+            f"its size. {advice}"
         )
 
 

@@ -197,7 +197,7 @@ class _Binder:
             raise InputError(f"the anneal offset in {name}(s, offset) must be a real constant.")
         return self.curves[name](offset)
 
-    def constant(self, formula: Formula) -> Formula:
+    def constant(self, formula: Formula) -> Any:
         value = self.bind(formula)
         for name in sorted(free_names(value)):
             known = [known.lstrip(LOOP_MARK) for known in self.values]
@@ -210,7 +210,7 @@ class _Binder:
     def holds(self, test: Formula) -> bool:
         if np.isnan(value := self.constant(test)):
             raise InputError("a condition gives NaN; check divisions and square roots.")
-        return value != 0
+        return bool(value)
 
     def whole(self, formula: Formula) -> int:
         value = self.constant(formula)

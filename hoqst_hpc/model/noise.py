@@ -142,8 +142,8 @@ def _on_each_subsystem(value: Any, scope: Scope) -> list[Any]:
 def _check_stray(value: Any, scope: Scope, key: str, alone: bool) -> None:
     try:
         stray = isinstance(value, str) and scope.is_scalar(value) and scope.coefficient(value)
-    except InputError as error:
-        raise error.under(key) from None
+    except InputError:  # reading it as an operator tells better what is wrong
+        return
     if not stray:
         return
     advice = "To scale an operator by it, multiply them or write the pair (coefficient, operator)."

@@ -30,8 +30,9 @@ def _pieces(text: str) -> Sequence[tuple[list[str], str | None]]:
         if not found or len(pieces) > _MAX_PIECES:
             raise InputError(
                 f"{text!r:.80} is not a state. Write one of 0, 1, + and - for each qubit, or a "
-                "level for each subsystem; 0* fills the rest with 0, and 0{N} repeats it. An "
-                "initial state may also be 'ground' or 'gibbs'."
+                "level for each subsystem; 0* fills the rest with 0, and 0{N} repeats it. "
+                "After *, a level above 1 takes brackets, as in 0*[2]. An initial state may "
+                "also be 'ground' or 'gibbs'."
             )
         count = found["fill"] or found["count"]
         pieces.append((re.findall(_LETTER, found["one"] or found["group"]), count))

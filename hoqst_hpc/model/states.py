@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hoqst_hpc.errors import InputError
+from hoqst_hpc.model.algebra import MAX_ENTRIES
 from hoqst_hpc.model.state_text import Letter, spelled
 from hoqst_hpc.model.subsystems import Subsystems
 from hoqst_hpc.numerics.matrices import as_array, dense, tidy
@@ -24,8 +25,9 @@ def read_state(
         return product_state(value, dims, parameters)
     dims.check(value)
     dimension = dims.dimension
-    state = tidy(dense(as_array(value)))
+    state = tidy(as_array(value))
     if state.shape in ((dimension,), (dimension, 1)):
+        state = dense(state)
         norm = np.linalg.norm(state)
         if abs(norm - 1) > _ROUNDING:
             raise InputError(f"the state has norm {norm:.7g}; divide it by its norm.")
@@ -35,6 +37,12 @@ def read_state(
             f"the state has shape {state.shape}, but the system has dimension {dimension}. "
             f"Give a ket of {dimension} entries or a {dimension} x {dimension} density matrix."
         )
+    if dimension**2 > MAX_ENTRIES:
+        raise InputError(
+            f"the density matrix has {dimension**2:.1e} entries, zeros included; the limit is "
+            f"{MAX_ENTRIES:.1e}. Give a ket."
+        )
+    state = dense(state)
     trace = state.trace().real
     if np.abs(state - state.conj().T).max() > _ROUNDING:
         raise InputError("the density matrix is not Hermitian; give a Hermitian one.")

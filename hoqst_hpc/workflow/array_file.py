@@ -37,7 +37,9 @@ def read_array(path: Path, name: str | None, if_several: str | None = None) -> A
             if name is not None:
                 raise InputError(f"it holds one array, which has no name. Remove array = {name!r}.")
             _check_header(io.BytesIO(data))
-            array = np.load(io.BytesIO(data), allow_pickle=False)
+            array = np.load(file := io.BytesIO(data), allow_pickle=False)
+            if data.startswith(np.lib.format.MAGIC_PREFIX, file.tell()):
+                raise InputError("it holds several arrays in a row. Name them with numpy.savez.")
         elif data.startswith(b"PK"):
             array = _from_archive(data, name, if_several)
         else:

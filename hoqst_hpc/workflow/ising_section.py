@@ -39,7 +39,7 @@ def read_hamiltonian(section: Section, problem: Ising, gain: bool, drawn: Instan
     if isinstance(section.raw("anneal_offsets", None), dict):
         offsets = _by_label(section.table("anneal_offsets"), problem)
     elif "anneal_offsets" in section:
-        offsets = section.numbers("anneal_offsets", "")
+        offsets = _numbers(section, "anneal_offsets")
     section.parameters.has_offsets |= offsets is not None
     annealed = _as_annealed(problem, section)
     with under(section.key):
@@ -62,7 +62,15 @@ def read_sample(section: Section, problem: Ising) -> str:
 
 def _by_label(section: Section, problem: Ising) -> dict[Any, float]:
     labels = {str(label): label for label in problem.labels}
-    return {labels.get(name, name): section.number(name, "") for name in section.entries}
+    return {labels.get(n, label_from_text(n)): section.number(n, "") for n in section.entries}
+
+
+def _numbers(section: Section, name: str) -> Any:
+    """Return a list that is written out, or that a parameter holds."""
+    if not section.parameters.is_array(section.raw(name)):
+        return section.numbers(name, "")
+    values = section.parameters.numbers[section.operator(name)].entries.tolist()
+    return [checked_number(x, f"{section.path(name)}[{i}]") for i, x in enumerate(values)]
 
 
 _from_terms = functools.lru_cache(maxsize=64)(ising_from_terms)
@@ -80,8 +88,8 @@ def _read_file(path: Path, vartype: str | None, **keys: str) -> Ising:
 
 def _linear(section: Section) -> list[Term]:
     written = section.raw("h", [])
-    if isinstance(written, list):
-        biases = dict(enumerate(section.numbers("h", "") if written else []))
+    if isinstance(written, list) or section.parameters.is_array(written):
+        biases = dict(enumerate(_numbers(section, "h") if written else []))
         return [(label, label, bias) for label, bias in biases.items()]
     if not isinstance(written, dict):
         raise section.error(

@@ -12,7 +12,6 @@ from hoqst_hpc.baths.lindblad import Lindblad
 from hoqst_hpc.baths.ohmic import Ohmic
 from hoqst_hpc.baths.super_ohmic import SuperOhmic
 from hoqst_hpc.errors import InputError
-from hoqst_hpc.model import expressions
 from hoqst_hpc.model.noise import Noise
 from hoqst_hpc.workflow.bath_file import read_correlation_table, read_spectrum_table
 from hoqst_hpc.workflow.inputs import InputFile, Inputs
@@ -132,10 +131,5 @@ def _matrix(section: Section, name: str) -> list[list[Any]]:
 
 
 def _complex(section: Section, entry: Any, key: str) -> Any:
-    if isinstance(entry, str):
-        with under(key):
-            section.parameters.mention(entry)
-            value = expressions.bind(expressions.parse(entry), section.parameters.numbers, {})
-        if isinstance(value, complex):
-            return value
-    return section.evaluate(entry, key, "")
+    with under(key):
+        return section.parameters.entry(entry, "")

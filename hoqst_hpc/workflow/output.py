@@ -137,6 +137,7 @@ def read_state(section: Section, name: str, problem: Ising | None) -> Any:
         return read_sample(section.table(name), problem)
     if isinstance(written, dict) or parameters.is_array(written):
         return parameters.numbers[section.operator(name)].array
+    section.not_an_array(written, section.path(name))
     return _state_text(section, written, section.path(name))
 
 

@@ -161,6 +161,14 @@ class Parameters:
             self.note_unit(value, unit)
         return result
 
+    def entry(self, value: Any, unit: str | None = None) -> Any:
+        """Return a number of a list or a matrix, which may be complex."""
+        if isinstance(value, str) and value not in self.values and not self.mention(value):
+            found = expressions.bind(expressions.parse(value), self.numbers)
+            if isinstance(found, complex):
+                return found
+        return self.number(value, unit)
+
     def mention(self, expression: str) -> set[str]:
         """Evaluate the parameters in an expression into `numbers`; return its other names."""
         names = expressions.names(expression)
@@ -199,7 +207,7 @@ class Parameters:
         return self.text(value) if is_text else value
 
     def _from_list(self, written: list[Any]) -> ArrayValue:
-        rows = [[*map(self.number, x)] if isinstance(x, list) else self.number(x) for x in written]
+        rows = [[*map(self.entry, x)] if isinstance(x, list) else self.entry(x) for x in written]
         return ArrayValue(rows)
 
     def text(self, value: Any) -> Any:

@@ -11,6 +11,7 @@ from hoqst_hpc.model import expressions
 from hoqst_hpc.model.anneal import GAIN
 from hoqst_hpc.model.ising import Ising
 from hoqst_hpc.model.model import Model
+from hoqst_hpc.model.noise import Noise, separated
 from hoqst_hpc.model.sizes import subsystems
 from hoqst_hpc.model.stages import Stage, written
 from hoqst_hpc.solvers.disorder.distributions import Disorder, Instance
@@ -65,7 +66,8 @@ class Recipe:
             disorder, scalars = reading.disorder
             return disordered(problem, disorder, functools.partial(self._problem, point), scalars)
         except InputError as error:
-            raise InputError(error.message, self._key_in_file(error.key)) from None
+            key = _entry_in_file(error.key, reading.model["noise"])
+            raise InputError(error.message, self._key_in_file(key)) from None
 
     def top(
         self, point: Mapping[str, Any], usage: Usage | None = None, drawn: Instance | None = None
@@ -94,6 +96,9 @@ class Recipe:
             ising = read_problem(top.table("problem"), self.inputs)
             _check_annealer(top, ising, model)
             gain = any(GAIN in stage.controls for stage in written(stages))
+            if gain and GAIN in top.parameters.numbers:
+                message = "this is the name of the control that multiplies the fields. Rename it."
+                raise InputError(message, f"parameters.{GAIN}")
             model["hamiltonian"] = read_hamiltonian(top.table("problem"), ising, gain, drawn)
         else:
             model["hamiltonian"] = system.operator("hamiltonian")
@@ -113,6 +118,14 @@ class Recipe:
             return "problem"
         homes = (name for name in ("system", "solver", "output") if argument in SECTIONS[name])
         return next((f"{home}.{key}" for home in homes), key)
+
+
+def _entry_in_file(key: str | None, noises: list[Noise]) -> str | None:
+    """A model gives the parts of a sum further entries, which the file does not have."""
+    added = [place for place, noise in enumerate(noises) for _ in separated((noise,))[1:]]
+    for index, place in enumerate(added, len(noises)):
+        key = key and key.replace(f"noise[{index}]", f"noise[{place}]")
+    return key
 
 
 def _read_dims(system: Section) -> list[Any] | None:

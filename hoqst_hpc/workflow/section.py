@@ -173,11 +173,20 @@ class Section:
         """Return an operator's expression; the model reads it, with the parameters in it."""
         return self.as_operator(self.raw(name), self.path(name))
 
+    def not_an_array(self, written: Any, key: str) -> str:
+        """Return the text of an operator or a state. If an array is meant, say how to give one."""
+        if isinstance(written, list):
+            message = f"expected text, got {shown(written)}. Name an array under [parameters]."
+            raise InputError(message, key)
+        if (text := self.as_text(written, key)).endswith((".npy", ".npz")):
+            raise InputError(f"to read a file, write {{ file = {shown(text)} }}.", key)
+        return text
+
     def as_operator(self, written: Any, key: str) -> str:
         if isinstance(written, dict):
             with under(key):
                 return self.parameters.name_for_file(written)
-        text = written if self.parameters.is_array(written) else self.as_text(written, key)
+        text = written if self.parameters.is_array(written) else self.not_an_array(written, key)
         with under(key):
             self.parameters.mention(text)
         return text

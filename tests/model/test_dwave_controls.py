@@ -144,6 +144,34 @@ def test_a_sum_of_times_keeps_their_unit(tmp_path, end, ns):
     assert model.duration == pytest.approx(ns)
 
 
+def test_fields_and_offsets_may_be_lists_that_parameters_hold(tmp_path):
+    write_table(tmp_path)
+    np.save(tmp_path / "offsets.npy", [0.1, 0, -0.15, 0.3])
+    changes = [
+        ("delay = -0.15", 'offsets = { file = "offsets.npy" }\nfields = [0.3, -0.2]'),
+        ("{ p = 0.3, q = -0.2 }", '"fields"'),
+        ('{ p = 0.1, r = "delay" }', '"offsets"'),
+        (
+            '["p", "q", -1], ["q", "r", 0.5], ["p", "r", 0.2]',
+            "[0, 1, -1], [1, 2, 0.5], [0, 2, 0.2]",
+        ),
+    ]
+    assert_follows(load_workflow(write_workflow(tmp_path, WORKFLOW, *changes)).study.build().model)
+
+
+def test_a_label_is_read_alike_in_fields_and_offsets(tmp_path):
+    write_table(tmp_path)
+    text = WORKFLOW.replace("{ p =", "{ 01 =").replace('"p"', '"01"')
+    assert_follows(load_workflow(write_workflow(tmp_path, text)).study.build().model)
+
+
+def test_a_parameter_named_as_the_gain_is_told_where_it_stands(tmp_path):
+    write_table(tmp_path)
+    changes = [("[parameters]", "[parameters]\nh_gain = 1"), ("[[0, 1],", '[[0, "h_gain"],')]
+    with pytest.raises(hq.InputError, match=r"parameters\.h_gain: .*Rename"):
+        load_workflow(write_workflow(tmp_path, WORKFLOW, *changes))
+
+
 def test_a_gain_that_nothing_uses_is_reported():
     stages = hq.anneal_stages(ANNEAL, GAINS)
     with pytest.warns(hq.HoqstWarning, match="does not use it"):

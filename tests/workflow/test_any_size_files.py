@@ -136,6 +136,53 @@ def test_sparse_matrices_stay_sparse(tmp_path, kind):
     assert not (read - hopping).count_nonzero()
 
 
+def test_a_matrix_that_is_typed_in_may_be_complex(tmp_path):
+    changes = [("g = 0.02", 'g = 0.02\nM = [[0, "-1j*g"], ["1j*g", 0]]'), ("X[i]", "on(M, i)")]
+    model = load_workflow(write_workflow(tmp_path, SPINS, *changes)).study.build(N=1).model
+    np.testing.assert_allclose(model.segments[0].hamiltonian(0.0), 0.004 * np.pi * word("Y"))
+
+
+START = '{ file = "model.npz", array = "start" }'
+MEASURED = 'equation = "lindblad"\n[output.observables]\no = { %s = { file = "large.npz" } }'
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ([('{ file = "H.npy" }', '"H.npy"')], "system.hamiltonian: to read a file, write"),
+        ([(START, '"model.npz"')], "system.initial: to read a file, write"),
+        ([(START, "[0, 0.6, 0.8]")], r"system.initial: .*under \[parameters\]"),
+        ([('"H.npy"', '"rounded.npy"')], "system.hamiltonian: .*rounding"),
+        ([(START, '{ file = "large.npz" }\ndims = 3')], "system.initial: .*has dimension 3"),
+        ([('equation = "lindblad"', MEASURED % "population")], "has dimension 3"),
+        ([('equation = "lindblad"', MEASURED % "gate_error")], "the gate has shape"),
+        ([('["cos(t)*V", "dag(V)"]', '{ file = "large.npz" }')], "a 3 x 3 matrix belongs here"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_slips_with_arrays_say_what_to_do(tmp_path, changes, message):
+    save_model(tmp_path)
+    np.save(tmp_path / "rounded.npy", np.eye(3) + 1e-7 * np.eye(3, k=1))
+    sparse.save_npz(tmp_path / "large.npz", sparse.eye_array(2**17), compressed=False)
+    with pytest.raises(hq.InputError, match=message):
+        load_workflow(write_workflow(tmp_path, MATRICES, *changes)).study.build()
+
+
+def test_a_sparse_density_matrix_is_refused_before_it_is_written_out():
+    with pytest.raises(hq.InputError, match=r"initial: .*the limit is"):
+        hq.Model("Z0", sparse.eye_array(2**17) / 2**17, 1)
+
+
+def test_an_error_in_a_sum_of_baths_names_its_entry_of_the_file(tmp_path):
+    save_model(tmp_path)
+    bath = '{ kind = "lindblad", rate = 4 }'
+    path = write_workflow(
+        tmp_path, MATRICES, (bath, f"[{bath}, {bath.replace('4', repr('slip'))}]")
+    )
+    with pytest.raises(hq.InputError, match=r"noise\[0\].bath.rate: 'slip'"):
+        load_workflow(path).study.build()
+
+
 def saved(save, *arrays, **named):
     file = io.BytesIO()
     save(file, *arrays, **named)
@@ -174,6 +221,7 @@ STRAY_INDEX = {
         (saved(np.savez, **STRAY_INDEX | {"shape": [10**12] * 2}), "the limit is"),
         (saved(np.savez, **STRAY_INDEX), "damaged"),
         (saved(np.save, np.eye(3))[:-5], "damaged"),
+        (saved(np.save, np.eye(3)) * 2, "several arrays"),
         (saved(np.save, np.full((3, 3), np.nan)), "NaN"),
         (saved(np.save, ["1", "2"]), "of numbers"),
         (saved(np.savez, one=[1], two=[2]), "choose one.*one, two"),

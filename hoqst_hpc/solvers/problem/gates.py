@@ -119,15 +119,16 @@ def _subspace(states: Any, dims: Subsystems, parameters: Mapping[str, Any]) -> n
 
 def _unitary(gate: Any, count: int, parameters: Mapping[str, Any]) -> np.ndarray:
     if is_matrix(gate):
-        unitary = dense(as_array(gate))
+        unitary = as_array(gate)
     else:
         scope = Scope(Subsystems.of_dimension(count), parameters, None, math.inf, {})
-        unitary = dense(constant_matrix(scope.operator(gate)))
+        unitary = constant_matrix(scope.operator(gate))
     if unitary.shape != (count, count):
         raise InputError(
             f"the gate has shape {unitary.shape}, but the computational subspace has {count} "
             "states. List the states that it acts on as `subspace`, as in [0, 1]."
         )
+    unitary = dense(unitary)
     if not _is_isometry(unitary):
         raise InputError("the gate is not unitary. Give one such as X0 or (X0 + Z0)/sqrt(2).")
     return unitary
