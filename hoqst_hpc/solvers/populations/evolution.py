@@ -125,7 +125,7 @@ def _measure(
             values[name] = populations[levels == levels[bound.index]].mean()
         else:
             of_states[name] = bound
-    if not of_states and not problem.output.states:
+    if not solution.needs_vectors:
         return values, 0.0
     vectors = solution.vectors(place)
     whole, seen = vectors.shape[1], 0.0

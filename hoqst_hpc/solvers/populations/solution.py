@@ -53,6 +53,12 @@ class RateSolution:
     def lost(self) -> float:
         return max(1 - float(self.populations[-1].sum()), 0.0)
 
+    @functools.cached_property
+    def needs_vectors(self) -> bool:
+        """Whether the outputs are more than populations of levels."""
+        output = self.problem.output
+        return output.states or not all(isinstance(o, Level) for o in output.observables.values())
+
     def matrices(self, step: TimeStep) -> StepMatrices:
         return step.known[self.count, self.computed]
 
@@ -111,10 +117,7 @@ class RateSolution:
     @functools.cached_property
     def _measured(self) -> list[Place]:
         """Return the places at which the outputs need eigenvectors."""
-        observables = self.problem.output.observables.values()
-        if not self.problem.output.states and all(isinstance(o, Level) for o in observables):
-            return []
-        readouts = (item for item in self.timeline if isinstance(item, Readout))
+        readouts = (i for i in self.timeline if isinstance(i, Readout) and self.needs_vectors)
         return list({item.node.place.key: item.node.place for item in readouts}.values())
 
     def _fetch(self, places: Sequence[Place]) -> None:
