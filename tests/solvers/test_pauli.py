@@ -373,3 +373,19 @@ def test_many_qubits_that_do_not_interact():
 def test_what_it_cannot_do_is_refused(keywords, message):
     with pytest.raises(hq.InputError, match=re.escape(message)):
         hq.solve(hq.Model("Z11", "ground", 1), "pauli", {"Z": "Z0"}, **keywords)
+
+
+def test_the_roughness_of_a_table_between_the_nodes_is_counted():
+    s = np.linspace(0, 1, 257)
+    ripple = 2e-5 * np.sin(32 * np.pi * s) ** 2  # zero at the first nodes
+    schedule = hq.Schedule.from_table(s, 1 - 0.8 * s + ripple, 0.2 + 0 * s)
+    bath = hq.Ohmic(1e-4, 4, 20)
+
+    def rates(time):
+        hamiltonian = -2 * np.pi * (schedule.a(time / 300) * X + 0.2 * Z)
+        return rate_matrix(hamiltonian, [Z], bath)
+
+    exact = plain_populations(rates, [1, 0], np.linspace(0, 300, 33))[-1, 0]
+    ramp = hq.Model("-a(s)*X0 - b(s)*Z0", "ground", 300, hq.Noise("Z", bath), schedule=schedule)
+    found = hq.solve(ramp, "pauli", {"P": hq.Level(0)}, tolerance=1e-6)
+    assert abs(found.P.item() - exact) < found.grid_error < 1e-6

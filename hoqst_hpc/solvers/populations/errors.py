@@ -54,7 +54,8 @@ def errors_along(
             escape, strayed = np.abs(matrices.tallies @ before).tolist()
             error = strayed * memory
             if len(matrices.defects):
-                smooth, hidden, dephased = np.abs((matrices.defects @ before) @ adjoint.T)
+                smooth, shifted, hidden, dephased = np.abs((matrices.defects @ before) @ adjoint.T)
+                hidden += item.part.slip(item.nodes) * shifted
                 error += (_SHARE_OF_DIFFERENCE * smooth + hidden).max()
                 span[2] += dephased.sum() / 2
             by_step[item] = max(error, item.least_error)

@@ -32,6 +32,7 @@ _ROUGH = 2e-2  # of a coefficient's range: the nodes of a step never miss more
 # The knots in a step, and the share of that range that may go unseen. A measured table is rough
 # throughout, which the nodes do sample; following each of its kinks is left to the error estimate.
 _STRICT, _ROUGH_TABLE = (2, 1e-4), (32, 3e-3)
+_IDLE = 1e-2  # of a coefficient's mean pace: one that moves less is not what changes the rates
 
 Nodes = tuple[float, float, float, float, float]
 
@@ -53,6 +54,7 @@ class SmoothPart:
         self.ns_per_unit = segment.duration / abs(self._last - self._first)
         self._nodes: dict[float, RampNode] = {}
         self._cuts: dict[tuple[float, float], list[Nodes]] = {}
+        self._slips: dict[Nodes, float] = {}
 
     def coordinate(self, time: float) -> float:
         share = time / self.segment.duration if self.segment.duration else 1.0
@@ -95,6 +97,26 @@ class SmoothPart:
             self._cuts[start, stop] = done
         return self._cuts[start, stop]
 
+    def slip(self, nodes: Nodes) -> float:
+        """Return the shift in time, as a share of the step, that a table's roughness amounts to.
+
+        Between the nodes, a coefficient runs ahead of their polynomial or behind it.
+        """
+        if not self.segment.table_rows.size:
+            return 0.0
+        if nodes not in self._slips:
+            at = self._time(np.array(nodes))
+            times, own, missed = self._missed(nodes, at)
+            times, first = np.unique(np.append(at, times), return_index=True)
+            missed = np.vstack([0 * own, missed])[first]
+            areas = np.cumsum(np.diff(times)[:, None] * (missed[1:] + missed[:-1]) / 2, axis=0)
+            length = at[-1] - at[0]
+            changes = np.abs(own - own[0]).max(axis=0)
+            changes += _IDLE * self._ranges * length / self.segment.duration
+            shares = np.abs(areas) / np.maximum(changes * length, 1e-300)
+            self._slips[nodes] = min(float(shares.max(initial=0)), 1.0)
+        return self._slips[nodes]
+
     def can_split(self, nodes: Nodes) -> bool:
         return self.tells_apart(nodes[0], nodes[-1], 100 * _NARROWEST)
 
@@ -112,23 +134,34 @@ class SmoothPart:
         times = np.union1d(subdivided(self.segment.knots, _PROBES), self.segment.table_rows)
         return times, _coefficients(self.segment, times)
 
+    @functools.cached_property
+    def _ranges(self) -> np.ndarray:
+        _, values = self._probes
+        return np.abs(values - values[0]).max(axis=0) + 1e-9 * np.abs(values[0])
+
+    def _missed(self, nodes: Nodes, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the probes in a step, the nodes' coefficients, and their error at the probes."""
+        times, values = self._probes
+        inside = slice(np.searchsorted(times, at[0], "right"), np.searchsorted(times, at[-1]))
+        own = np.array([node.place.coefficients for node in self.nodes(nodes)])
+        rises = interpolation(at, times[inside]) @ (own - own[0])  # exact for a constant
+        return times[inside], own, rises - (values[inside] - own[0])
+
     def _hides(self, nodes: Nodes) -> bool:
-        at, (times, values) = self._time(np.array(nodes)), self._probes
+        at, (times, _) = self._time(np.array(nodes)), self._probes
         if abs(nodes[-1] - nodes[0]) > _WIDEST * max(1.0, abs(self._last - self._first)):
             return True
-        first, stop = np.searchsorted(times, at[0], "right"), np.searchsorted(times, at[-1])
-        if first >= stop:
+        if np.searchsorted(times, at[0], "right") >= np.searchsorted(times, at[-1]):
             return False
         is_lenient = self.segment.table_rows.size and is_costly(self.terms.dimension)
         most_knots, unseen = _ROUGH_TABLE if is_lenient else _STRICT
         if np.diff(np.searchsorted(self.segment.knots, at[[0, -1]]))[0] > most_knots:
             return True
-        own = np.array([node.place.coefficients for node in self.nodes(nodes)])
-        missed = np.abs(interpolation(at, times[first:stop]) @ own - values[first:stop]).max(axis=0)
+        _, own, missed = self._missed(nodes, at)
         # What a parabola misses at the nodes is seen by the estimate of the error.
         seen = np.abs(interpolation(at[::2], at) @ own[::2] - own).max(axis=0)
-        ranges = np.abs(values - values[0]).max(axis=0) + 1e-9 * np.abs(values[0])
-        return bool((missed > np.clip(seen, unseen * ranges, _ROUGH * ranges)).any())
+        allowed = np.clip(seen, unseen * self._ranges, _ROUGH * self._ranges)
+        return bool((np.abs(missed) > allowed).any())
 
 
 def smooth_parts(segment: Segment, terms: OperatorTerms) -> list[SmoothPart]:

@@ -24,7 +24,8 @@ class StepMatrices(NamedTuple):
     """Matrices that act on the populations at the start, by rank.
 
     `defects` give vectors by which the populations at the end may be off: the difference from
-    three nodes, what the nodes may hide, and what dephasing adds in the AME.
+    three nodes, the change from shifting the rates in time (per length of the step), what the nodes
+    may hide, and what dephasing adds in the AME.
     `tallies` give numbers: the population that may go beyond the cut, and that which has strayed.
     """
 
@@ -80,6 +81,8 @@ def _side_by_side(levels: FollowedLevels, noise: NoiseRates) -> Iterator[StepMat
     propagators, means, rates = _propagators(levels, strengths, noise)
     relaxing = propagators[3] @ propagators[2] @ propagators[1] @ propagators[0]
     smooth = relaxing - propagators[5] @ propagators[4]
+    first, last = generator(noise.between(levels.energies[0], strengths[:, 0])), generator(rates[3])
+    shifted = durations.sum(axis=0) * (last @ relaxing - relaxing @ first)
     propagators, means, rates = propagators[:4], means[:4], rates[:4]
 
     middle = zip(levels.rows[2], levels.ranks[2], strict=True)
@@ -120,7 +123,7 @@ def _side_by_side(levels: FollowedLevels, noise: NoiseRates) -> Iterator[StepMat
     headrooms = (levels.cuts - levels.energies).max(axis=-1).min(axis=0)
     stays, routes = durations * visits, state[3]
     coherences = coherence_steps(levels, crossings, fading, rates, routes, stays, noise)
-    defects = np.stack([smooth, state[1], state[2]], axis=1)
+    defects = np.stack([smooth, shifted, state[1], state[2]], axis=1)
     for step, (order, own) in enumerate(zip(np.argsort(levels.ranks[-1]), coherences, strict=True)):
         yield StepMatrices(
             state[0, step, order],
