@@ -55,7 +55,9 @@ class Results:
             return self._propagated(name, self.solver_noise, _SOLVER_DRAWS)
         values = self.dataset[name]
         largest = float(np.abs(np.nan_to_num(values.values)).max())
-        return xr.full_like(values, self._tolerance * max(1, largest), float)
+        # A large Pauli problem may stop short of the tolerance, and its nodes vary between points.
+        error = np.fmax(self._tolerance, self.dataset.get("grid_error", 0.0))
+        return xr.zeros_like(values, float) + error * max(1, largest)
 
     def stderr(self, name: str) -> xr.DataArray:
         """Return the standard error that an ensemble leaves in the variable, or else zeros."""

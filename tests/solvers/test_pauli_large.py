@@ -19,9 +19,7 @@ BATH = hq.Ohmic(1.2e-4, 4, 30)
 OBSERVABLES = {"P": hq.Distribution()}
 
 
-@pytest.fixture(scope="module")
-def crowded():
-    """An anneal with narrow crossings between populated levels, and its populations."""
+def anneal(stages):
     problem = hq.Ising(
         [0.007, 0.27, -0.214, 0.269, -0.113],
         {
@@ -34,7 +32,13 @@ def crowded():
         },
     )
     noise = hq.Noise("Z", BATH)
-    model = hq.Model(problem.hamiltonian, "ground", 5000, noise, schedule="dwave-two")
+    return hq.Model(problem.hamiltonian, "ground", stages, noise, schedule="dwave-two")
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    """An anneal with narrow crossings between populated levels, and its populations."""
+    model = anneal(5000)
     return model, hq.solve(model, "pauli", OBSERVABLES, tolerance=2e-6).P
 
 
@@ -65,14 +69,25 @@ def test_no_tolerance_is_still_none_on_a_worker():
     assert dataclasses.replace(sent, levels=8).tolerance is DEFAULT_TOLERANCE
 
 
-def test_verify_goes_only_somewhat_beyond_where_a_problem_stopped(crowded, all_large):
+def test_verify_goes_only_somewhat_beyond_where_a_problem_stopped(crowded, all_large, tmp_path):
     how = {"equation": "pauli", "observables": OBSERVABLES, "profile": "serial", "progress": False}
     with pytest.warns(hq.HoqstWarning, match="no `tolerance` given"):
-        stored = hq.sweep(lambda x: crowded[0], {"x": [0]}, "s.zarr", **how)
-    report = hq.verify(lambda x: crowded[0], {"x": [0]}, "s.zarr", **how)
+        stored = hq.sweep(lambda x: crowded[0], {"x": [0]}, tmp_path / "s.zarr", **how)
+    report = hq.verify(lambda x: crowded[0], {"x": [0]}, tmp_path / "s.zarr", **how)
     asked = float(re.search(r"tolerance ([\d.e-]*\d)", report.points[0].route)[1])
     assert stored.grid_error / 4 < asked < stored.grid_error / 2
     assert report.passed and report.largest["P"].size > 0
+
+
+def test_a_refinement_does_not_chase_the_error_of_stopping_early(all_large, tmp_path):
+    def paused(s_p):
+        return anneal(hq.anneal_stages([[0, 0], [2 * s_p, s_p], [2 * s_p + 5, s_p], [7, 1]]))
+
+    how = {"equation": "pauli", "observables": {"P": hq.Level(0)}, "profile": "serial"}
+    how |= {"axis": "s_p", "of": "P", "within": 1e-5, "max_values": 6}
+    with pytest.warns(hq.HoqstWarning) as caught:
+        hq.refine(paused, {"s_p": [0.3, 0.305, 0.31]}, tmp_path / "s.zarr", **how)
+    assert any("with 3 values by noise" in str(warning.message) for warning in caught)
 
 
 def test_a_large_problem_without_crossings_meets_the_default_tolerance(all_large):
