@@ -16,6 +16,7 @@ import hoqst_hpc as hq
 from hoqst_hpc.solvers.populations import step
 
 BATH = hq.Ohmic(1.2e-4, 4, 20)
+DECAY = hq.Noise("Sm", hq.Lindblad(0.003))
 X, Z = map(word, "XZ")
 
 
@@ -103,6 +104,10 @@ FAST = {
     "idle qubit": lambda: model(
         "Z0 + X1", "00", 1000 * np.pi, hq.Noise("X0", hq.Ohmic(2e-3, 4, 40))
     ),
+    "decay across a small gap": lambda: model("0.01*X0", "ground", 500, DECAY),
+    "decay of a cat state": lambda: hq.Model(
+        hq.Ising([0, 0], {(0, 1): 1}).hamiltonian, "ground", 200, DECAY, schedule="dwave-two"
+    ),
     "half a dark state": lambda: model(
         "Z0 + Z1", "01", 1000, hq.Noise("X", hq.CorrelatedBath(BATH, [[1, 0.9], [0.9, 0.81]]))
     ),
@@ -124,6 +129,19 @@ def test_coherences_that_fade_or_are_not_observed_give_no_warning():
     assert hq.solve(model("X0", "0", 3, noise), "pauli", {"X": "X0"}).coherence_error < 1e-6
 
 
+def test_decay_across_a_wide_gap_builds_little_coherence():
+    wide = model("10*(X0 + Z0)", "ground", 2000, DECAY)
+    found, exact = hq.solve(wide, "pauli"), hq.solve(wide, "lindblad")
+    assert abs(found.rho - exact.rho).max() < 2 * found.coherence_error < 1e-3
+
+
+def test_coherence_from_decay_counts_in_the_populations_of_levels_too():
+    close, lowest = model("1e-4*(X0 + Z0)", "ground", 2000, DECAY), {"P": hq.Level(0)}
+    with pytest.warns(hq.HoqstWarning, match="leaves out"):
+        found = hq.solve(close, "pauli", lowest)
+    assert 0.05 < abs(found.P - hq.solve(close, "lindblad", lowest).P) < found.coherence_error
+
+
 def test_a_collective_spin_gives_the_same_among_all_states_of_its_qubits():
     spin, steps = np.arange(4, -5, -2.0), np.diag(np.sqrt([4, 6, 6, 4]), 1)
     terms = [("-a(s)", steps + steps.T), ("-b(s)", np.diag(spin**3 / 16))]
@@ -143,7 +161,7 @@ def test_it_advises_only_what_takes_the_model():
 
 
 def test_a_superposition_across_an_unresolved_gap_is_beyond_the_ame_too():
-    pinned = model("1e-5*X0", "0", 5000, hq.Noise("Z", BATH))
+    pinned = model("2e-5*X0", "0", 5000, hq.Noise("Z", BATH))
     with pytest.warns(hq.HoqstWarning, match="no secular approximation"):
         hq.solve(pinned, "pauli", {"Z": "Z0"})
 

@@ -70,6 +70,27 @@ class Coherences:
         self.sizes = sizes.take(motion.order, 0).take(motion.order, 1)
         return built + (interfering + (2 * motion.driven * meanwhile + own).sum()) / 2, blurred
 
+    def under_jumps(
+        self, step: CoherenceStep, row: LevelData, duration: float, populations: np.ndarray
+    ) -> float:
+        """Add what the Lindblad terms have built by the end of a step, which is at `row`.
+
+        No secular approximation is made of them, so they link any levels that are close enough.
+        """
+        squares = (dagger(row.jumps) @ row.jumps).sum(axis=0)
+        gains = ((row.jumps * populations) @ dagger(row.jumps)).sum(axis=0)
+        sources = np.abs(gains - squares * np.add.outer(populations, populations) / 2)
+        order = step.motion.order if step.motion else np.arange(len(populations))
+        sustained = sources / np.maximum(np.abs(bohr_frequencies(row.energies)), 1e-100)
+        grown = sources * duration * step.lasting[np.ix_(order, order)]
+        self.sizes = np.maximum(
+            self.sizes, _off_diagonal(np.minimum(self.sizes + grown, sustained))
+        )
+        # The same terms turn those coherences back into populations.
+        leaving = squares.diagonal().real * duration
+        returned = -np.expm1(-np.add.outer(leaving, leaving) / 2)
+        return float(_off_diagonal(np.minimum(grown, sustained) * returned).sum()) / 2
+
     def through_change(self, overlaps: np.ndarray, populations: np.ndarray) -> float:
         """Follow a pulse, or a sudden change of the levels."""
         moved = np.abs(overlaps) @ self.sizes @ np.abs(overlaps).T

@@ -79,6 +79,10 @@ def _left_out(solution: RateSolution) -> Iterator[_LeftOut]:
         if isinstance(item, TimeStep):
             matrices = solution.matrices(item)
             added = np.array(coherences.through_step(matrices.coherences, before))
+            if solution.problem.model.segments[0].jumps:
+                places, durations, _ = item.samples()
+                end = solution.row(places[-1]), durations.sum(), after
+                moved[0] += memory * coherences.under_jumps(matrices.coherences, *end)
             moved += added * min(memory, matrices.memory)
         elif isinstance(item, Junction):
             moved[0] += memory * _through_junction(solution, item, coherences, before, after)

@@ -13,7 +13,7 @@ from hoqst_hpc.solvers.common_work import Arrays, CommonJob, results
 from hoqst_hpc.solvers.populations.basis import Eigenbasis, eigenbasis, independent
 from hoqst_hpc.solvers.populations.operators import OperatorTerms, Place
 
-_FORMAT = 1  # part of every key: raise it when `_tabulate` returns anything else
+_FORMAT = 2  # part of every key: raise it when `_tabulate` returns anything else
 _COSTLY_ABOVE = 256  # dimension; a smaller spectrum is computed as fast as it is fetched
 _WHOLE_UP_TO = 512  # dimension; longer eigenvectors are kept as sketches
 _MOST_SENT = 2**22  # elements of whole eigenvectors that go from one process to another
@@ -35,6 +35,7 @@ class LevelData(NamedTuple):
     diagonals: np.ndarray  # ⟨a|A_α|a⟩, for every α
     probes: np.ndarray  # see `_probes`; empty without a degenerate level
     amplitudes: np.ndarray  # ⟨a|A_α|b⟩; empty unless a group keeps them
+    jumps: np.ndarray  # ⟨a|L|b⟩ for the Lindblad terms, in single precision
     sketch: np.ndarray  # the eigenvectors, or a random projection of them
     dual: np.ndarray  # the pseudo-inverse of a projection; else empty
 
@@ -60,6 +61,7 @@ class LevelData(NamedTuple):
             diagonals=self.diagonals[:, part],
             probes=self.probes[..., part, part],
             amplitudes=self.amplitudes[:, part, part],
+            jumps=self.jumps[:, part, part] * (used[:, None] & used),
             sketch=self.sketch[:, part],
             dual=self.dual[part],
         )
@@ -140,7 +142,10 @@ def _tabulate(
     if is_sketched:
         sketch = _projection(terms.dimension, 2 * count + _SKETCH_ROWS) @ sketch
         dual = np.linalg.solve(dagger(sketch) @ sketch, dagger(sketch))
-        sketch, dual = (a.astype("c8" if np.iscomplexobj(a) else "f4") for a in (sketch, dual))
+        sketch, dual = _single(sketch), _single(dual)
+    first_jump = min(
+        (g.first for g in terms.groups if not g.is_hermitian), default=len(terms.matrices)
+    )
     return {
         "energies": basis.energies[:count],
         "levels": basis.levels,
@@ -152,9 +157,14 @@ def _tabulate(
         "diagonals": diagonals,
         "probes": _probes(parts, basis.levels),
         "amplitudes": amplitudes if keeps_amplitudes else np.zeros((0, count, count)),
+        "jumps": _single(amplitudes[first_jump - 1 :]),
         "sketch": sketch,
         "dual": dual,
     }
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    return array.astype("c8" if np.iscomplexobj(array) else "f4")
 
 
 def _missing(place: Place, basis: Eigenbasis, count: int) -> np.ndarray:
