@@ -59,7 +59,7 @@ def names(text: str) -> frozenset[str]:
 
 
 def indexed_names(text: str) -> frozenset[str]:
-    """Return the lists and operators that an expression indexes, such as J and Z in J[i]*Z[i]."""
+    """Return the lists and operators that an expression indexes, counts or loops over."""
     return _mentions(text)[1]
 
 
@@ -76,7 +76,12 @@ def _mentions(text: str) -> tuple[frozenset[str], frozenset[str]]:
             indexed.add(node.arguments[0].name)
             pending += node.arguments[1:]
         elif isinstance(node, Call):
-            pending += node.arguments
+            *others, last = node.arguments
+            if node.function in (*LOOPS, "len") and isinstance(last, Name):
+                indexed.add(last.name)
+                pending += others
+            else:
+                pending += node.arguments
     first, second = (frozenset(n for n in found if n[0] != LOOP_MARK) for found in (plain, indexed))
     return first, second
 
@@ -220,7 +225,10 @@ class _Binder:
 
     def array(self, formula: Formula, use: str) -> np.ndarray:
         if not isinstance(formula, Name) or not is_array(self.values.get(formula.name)):
-            raise InputError(f"{use} takes the name of a parameter that holds a list or a matrix.")
+            got = f", not {formula.name.lstrip(LOOP_MARK)}" if isinstance(formula, Name) else ""
+            raise InputError(
+                f"{use} takes the name of a parameter that holds a list or a matrix{got}."
+            )
         value = self.values[formula.name] = array_value(self.values[formula.name], formula.name)
         return value.entries
 

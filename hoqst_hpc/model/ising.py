@@ -142,7 +142,9 @@ class Ising:
         if isinstance(given, str) or not isinstance(given, Iterable):
             message = f"expected a dictionary or a list of offsets, got {given!r:.80}."
             raise InputError(message, "anneal_offsets")
-        if not isinstance(given, Mapping):
+        if hasattr(given, "items"):  # as for h, a pandas Series goes by its labels
+            given = dict(given.items())
+        else:
             listed = list(given)
             # D-Wave's own list has an entry for every qubit of the device, used or not.
             numbered: list[Any] = [x for x in self.labels if isinstance(x, numbers.Integral)]

@@ -54,9 +54,10 @@ def qubit_bit(operator: TimeMatrix) -> int:
     expected = np.where(np.arange(len(diagonal)) & bit, -1, 1)
     is_z = bit.bit_count() == 1 and np.array_equal(diagonal, expected)
     if not (operator.is_constant and is_z and abs(matrix).sum() == len(diagonal)):
+        mixed = " List the qubits last in `dims`." if len(diagonal).bit_count() > 1 else ""
         raise InputError(
             "polaron = true needs operators that are each one qubit's Z, such as Z0. "
-            "Put any factor, squared, into eta."
+            f"Put any factor, squared, into eta.{mixed}"
         )
     return bit
 

@@ -203,6 +203,28 @@ def test_a_number_that_hides_a_noise_operator_is_reported():
         matrix("Jz", dims=[3, 3], parameters={"Jz": 0.5})
 
 
+@pytest.mark.parametrize("weight", ["len(edges)", "sum(i + 1/2 for i, j in edges)"])
+def test_a_list_of_two_pairs_is_no_matrix_where_it_is_counted(weight):
+    noise = hq.Noise((weight, "Z0"), hq.Lindblad(1))
+    model = hq.Model("Z0", "0", 1, noise, parameters={"edges": [[0, 1], [1, 2]]})
+    (jump,) = model.segments[0].jumps
+    np.testing.assert_array_equal(jump(0.0), [[2, 0], [0, -2]])
+
+
+def test_a_polaron_qubit_may_follow_other_subsystems():
+    def relaxed(text, initial, **size):
+        noise = hq.Noise("Z", hq.Ohmic(0.05, 4, 20), polaron=True)
+        model = hq.Model(text, initial, 200, noise, **size)
+        return hq.solve(model, "ame", {"p": hq.Population(initial)}).p.item()
+
+    alone = relaxed("0.02*X0 + 0.7*Z0", "0")
+    assert alone < 0.95
+    beside = relaxed("0.02*X1 + (0.3 + 0.2*n0)*Z1", "20", dims=[3, 2])
+    assert beside == pytest.approx(alone, abs=2e-6)
+    with pytest.raises(hq.InputError, match="qubits last"):
+        relaxed("0.02*X0 + (0.3 + 0.2*n1)*Z0", "02", dims=[2, 3])
+
+
 def test_high_levels_take_brackets():
     assert hq.Model("n0", "[12] 1", 1, dims=[20, 2]).initial[25] == 1
 
@@ -237,6 +259,7 @@ def test_parameters_and_controls_keep_their_names(name, as_control):
         ({"hamiltonian": "sum(Z[i] for i in range(2) if not i)"}, "such as i != j"),
         ({"hamiltonian": "sum(Z[i] for i in range(2) if (i or i))"}, "outside brackets"),
         ({"hamiltonian": "sum(Z[i] for i in range(2) if i/i > 0)"}, "condition gives NaN"),
+        ({"hamiltonian": "sum(Z[i] for i in sites)"}, "a list or a matrix, not sites"),
         ({"hamiltonian": "Z[1/2]"}, "whole number"),
         ({"hamiltonian": "Z[t]"}, "uses 't'"),
         ({"hamiltonian": "J[2]*Z0"}, r"there is no J\[2\]"),

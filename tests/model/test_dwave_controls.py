@@ -1,6 +1,7 @@
 """Anneal offsets and h gain, against D-Wave's formulas integrated with dense matrices."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -121,6 +122,7 @@ def test_a_list_of_offsets_may_be_dwaves_own():
     named = problem.hamiltonian_with({5: 0.1})
     assert problem.hamiltonian_with([0, 0.1]) == named
     assert problem.hamiltonian_with([0.3, 0, 0, 0, 0, 0.1, 0]) == named
+    assert problem.hamiltonian_with(pd.Series({5: 0.1, 2: 0})) == named
     assert problem.hamiltonian_with([0, 0]) == problem.hamiltonian
 
 
