@@ -97,15 +97,11 @@ def _check_cancels(skew: TimeMatrix, whole: TimeMatrix, duration: float) -> None
     worst = times[np.einsum("nk,kl,nl->n", values, gram.real, values).argmax()]
     excess = largest_entry(skew.matrix_at(worst))
     if excess > 1e-8 * size:
-        advice = (
-            "If that is the rounding of a matrix M, use (M + M†)/2."
-            if excess < _SINGLE_PRECISION * size
-            else "Add the conjugate of each term, such as Sm0 for Sp0; for decay, use Lindblad "
-            "noise."
-        )
+        rounding = " If it is the rounding of a matrix M, use (M + M†)/2."
         raise InputError(
             f"the operator is not Hermitian: it differs from its adjoint by {excess / size:.2g} of "
-            f"its size. {advice}"
+            "its size. Add the conjugate of each term, such as Sm0 for Sp0; for decay, use "
+            f"Lindblad noise.{rounding if excess < _SINGLE_PRECISION * size else ''}"
         )
 
 

@@ -128,11 +128,13 @@ def bind_each(
     return list(binder.items(formula, "each"))
 
 
-def names_met(formula: Formula, parameters: Mapping[str, object], curves: Curves) -> set[str]:
-    """Return the names that binding leaves, with those in terms whose weight is 0."""
+def names_met(
+    formula: Formula, parameters: Mapping[str, object], curves: Curves
+) -> dict[str, bool]:
+    """Return the names that binding meets, and whether each is in a term whose weight is not 0."""
     binder = _Binder(parameters, curves)
-    list(binder.items(formula, "each"))
-    return binder.met
+    left = {name for item in binder.items(formula, "each") for name in free_names(item)}
+    return {name: name in left for name in binder.met}
 
 
 class _Binder:

@@ -68,11 +68,12 @@ def _inferred(hamiltonian: Any, initial: Any, parameters: Mapping[str, Any]) -> 
         count = None if initial in NAMED_STATES else spelled_length(initial, parameters)
     except InputError as error:
         raise error.under("initial") from None
-    named = [name for text in leaves if isinstance(text, str) for name in _names(text, parameters)]
+    met = [x for text in leaves if isinstance(text, str) for x in _names(text, parameters).items()]
+    named = [name for name, _ in met]
     for name in sorted(named):
         if name in parameters:
             return _of_array(array_value(parameters[name], name).array, "hamiltonian", initial)
-    sites = [int(found[1]) for name in named if (found := _QUBIT_OPERATOR.fullmatch(name))]
+    sites = [(int(x[1]), acts) for name, acts in met if (x := _QUBIT_OPERATOR.fullmatch(name))]
     if not sites and not count:
         raise InputError("the size of the system cannot be inferred; set it, or `dims`.", "qubits")
     if ladders := sorted(name for name in named if re.match(r"(a|adag|J[xyzpm]|n|P)\[", name)):
@@ -81,21 +82,27 @@ def _inferred(hamiltonian: Any, initial: Any, parameters: Mapping[str, Any]) -> 
             "`qubits` if each has two.",
             "dims",
         )
-    count = checked_integer(count or max(sites) + 1, "qubits", minimum=1, maximum=MAX_QUBITS)
+    if not count:
+        last, acts = max(sites)
+        if not acts:  # its field may be switched off, or the 0 may cut a chain's last bond
+            message = f"every term with qubit {last} has the weight 0, so the size is unclear."
+            raise InputError(f"{message} Set `qubits`.", "qubits")
+        count = last + 1
+    count = checked_integer(count, "qubits", minimum=1, maximum=MAX_QUBITS)
     return Subsystems([2] * count)
 
 
-def _names(text: str, parameters: Mapping[str, Any]) -> frozenset[str]:
-    """Return the operators and the variables in an expression, with its loops written out."""
+def _names(text: str, parameters: Mapping[str, Any]) -> dict[str, bool]:
+    """Return the operators and the variables in an expression, and whether each acts."""
     try:
         formula = expressions.parse(text)
         mentioned = expressions.names(text)
         if not expressions.indexed_names(text) and not any(
             is_array(parameters.get(name)) for name in mentioned
         ):
-            return mentioned - parameters.keys()
+            return dict.fromkeys(mentioned - parameters.keys(), True)
         stand_ins = dict.fromkeys("ab", lambda offset: np.abs)
-        return frozenset(expressions.names_met(formula, parameters, stand_ins))
+        return expressions.names_met(formula, parameters, stand_ins)
     except InputError as error:
         raise error.under("hamiltonian") from None
 

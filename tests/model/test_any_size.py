@@ -168,11 +168,20 @@ def test_a_matrix_that_is_switched_off_is_no_coefficient():
 
 
 @pytest.mark.parametrize(
-    "text", ["sum(h[i]*Z[i] for i in range(3))", "X0 + g*Z[2]", "X0 + g*M", "X0 + g*on(L, 2)"]
+    "text",
+    [
+        "sum(h[i]*Z[i] for i in range(3))",
+        "sum((i < 1)*Z[i]*Z[i + 1] for i in range(2))",
+        "X0 + g*on(L, 2)",
+    ],
 )
-def test_a_term_whose_weight_is_zero_still_shows_the_size(text):
+def test_a_weight_of_zero_does_not_decide_the_size(text):
     parameters = {"h": [1, 2, 0], "g": 0, "M": np.eye(8), "L": np.eye(2)}
-    assert hq.Model(text, "0*1", 1, parameters=parameters).qubits == 3
+    with pytest.raises(hq.InputError, match="qubit 2 has the weight 0"):
+        hq.Model(text, "0*1", 1, parameters=parameters)
+    for clear in (f"{text} + X2", f"{text} + g*M"):
+        assert hq.Model(clear, "0*1", 1, parameters=parameters).qubits == 3
+    assert hq.Model(text, "001", 1, parameters=parameters).qubits == 3
 
 
 def test_four_levels_are_not_taken_for_two_qubits_by_a_ladder_operator():
