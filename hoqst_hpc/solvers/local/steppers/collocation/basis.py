@@ -14,7 +14,7 @@ WEAK_COUPLING = 0.5  # radians per half step: the dressing's iteration converges
 _SMALLEST_OVERLAP = 1e-3  # a column below it has lost its level, and is not scaled up
 
 
-class SmoothBasis:
+class StepBasis:
     """Levels are numbered as at the middle node; `order` holds their ranks in energy at each.
 
     `levels` are their energies less the mean `offset`, in radians per half step. The basis is

@@ -5,7 +5,7 @@ import numpy as np
 from hoqst_hpc.numerics.eigen import bohr_frequencies
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import LobattoRule
-from hoqst_hpc.solvers.local.steppers.collocation.basis import SmoothBasis
+from hoqst_hpc.solvers.local.steppers.collocation.basis import StepBasis
 from hoqst_hpc.solvers.local.steppers.collocation.frame import Frame
 
 FEWEST_SHARES = 16  # no step may take over 1/√16 of the tolerance
@@ -31,7 +31,7 @@ def frame_errors(frame: Frame, sizes: np.ndarray, decay: np.ndarray | float) -> 
     return float(at_end), float(np.linalg.norm(tail @ sizes + phase_inside * sizes))
 
 
-def basis_error(smooth: SmoothBasis, states: np.ndarray, rule: LobattoRule) -> float:
+def basis_error(smooth: StepBasis, states: np.ndarray, rule: LobattoRule) -> float:
     """Forecast the frame's error from the eigenvectors alone, which are a small part of a step."""
     if states.ndim == 2:
         inside = (states @ smooth.start.conj())[..., None]

@@ -15,7 +15,7 @@ from hoqst_hpc.numerics.eigen import bohr_frequencies
 from hoqst_hpc.numerics.matrices import dagger, times
 from hoqst_hpc.numerics.rules import LobattoRule, mix
 from hoqst_hpc.numerics.thinning import Factor
-from hoqst_hpc.solvers.local.steppers.collocation.basis import WEAK_COUPLING, SmoothBasis
+from hoqst_hpc.solvers.local.steppers.collocation.basis import WEAK_COUPLING, StepBasis
 from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Coefficients
 from hoqst_hpc.solvers.local.steppers.collocation.dressing import Dresser, importance
 from hoqst_hpc.solvers.local.steppers.collocation.elements import FAST, classify
@@ -37,7 +37,7 @@ class Frame:
 
     def __init__(
         self,
-        smooth: SmoothBasis,
+        smooth: StepBasis,
         snapshot: Snapshot,
         coefficients: Coefficients,
         rule: LobattoRule,

@@ -9,7 +9,7 @@ import numpy as np
 from hoqst_hpc.equations.local.generator import Generator
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.numerics.rules import LobattoRule, mix
-from hoqst_hpc.solvers.local.steppers.collocation.basis import SmoothBasis
+from hoqst_hpc.solvers.local.steppers.collocation.basis import StepBasis
 from hoqst_hpc.solvers.local.steppers.collocation.coefficients import Coefficients
 from hoqst_hpc.solvers.local.steppers.collocation.dissipation import Dissipation
 from hoqst_hpc.solvers.local.steppers.collocation.dressing import roughness
@@ -58,7 +58,7 @@ class Step:
         self.slow: np.ndarray | None = None
         self.failed_dissipation: Dissipation | None = None
         self.error = self.interior_error = self.neglected = self.rough_error = self.left_out = 0.0
-        smooth = SmoothBasis(bases, coefficients.half, rule)
+        smooth = StepBasis(bases, coefficients.half, rule)
         if hasty and (likely := basis_error(smooth, states, rule)) > _HOPELESS * allowed_error:
             self.error = likely
             return
