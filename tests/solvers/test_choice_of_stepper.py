@@ -9,7 +9,7 @@ from support.local_reference import reference
 
 import hoqst_hpc as hq
 from hoqst_hpc.solvers.local import advance
-from hoqst_hpc.solvers.local.steppers import table, work
+from hoqst_hpc.solvers.local.steppers import exponential, table, work
 from hoqst_hpc.solvers.local.steppers.collocation import in_frame
 
 
@@ -27,6 +27,17 @@ def dense_jump():
     return hq.Model(
         [("1 - s", real + real.T), ("s", imaginary + imaginary.T)], np.eye(40)[0], 1, noise
     )
+
+
+def collective_spin():
+    noise = hq.Noise("Jz[0]", hq.Lindblad(1e-4))
+    return hq.Model("-0.01*Jz[0]**2 + 0.03*tanh(20*s)*Jx[0]", "0", 300, noise, dims=[30])
+
+
+def readout():
+    hamiltonian = "0.9*n0 - 0.11*n0*(n0 - 1) + 0.002*n1 + 0.02*(a0*adag1 + adag0*a1)"
+    noise = hq.Noise("a1", hq.Lindblad(0.01))
+    return hq.Model(f"{hamiltonian} + 0.001*(a1 + adag1)", "10", 1500, noise, dims=[3, 8])
 
 
 MODELS = {
@@ -57,6 +68,27 @@ def test_auto_works_at_most_three_times_as_much_as_any_method(name, monkeypatch)
     np.testing.assert_array_equal(found, hq.solve(model, "lindblad", samples=3).rho)
 
 
+@pytest.mark.parametrize("build", [collective_spin, readout])
+def test_a_series_far_below_its_estimate_is_soon_noticed(build, monkeypatch):
+    """The far levels stay empty, so neither collocation nor an exponential can keep up."""
+    budgets, within = [work.Budget(np.inf)], work.within
+    monkeypatch.setattr(advance, "within", lambda budget: budgets.append(budget) or within(budget))
+    with within(budgets[0]):
+        found = hq.solve(build(), "lindblad").rho
+    with within(series := work.Budget(np.inf)):
+        np.testing.assert_allclose(
+            found, hq.solve(build(), "lindblad", method="taylor").rho, atol=1e-6
+        )
+    assert sum(budget.spent for budget in budgets) < 1.8 * series.spent
+
+
+def test_a_single_step_of_collocation_is_tried_before_a_series_of_a_few(monkeypatch):
+    monkeypatch.delattr(table.TaylorStepper, "run")
+    model = hq.Model("0.5*n0 + 0.02*s*(a0 + adag0)", "0", 150, dims=[45])
+    found = hq.solve(model, "schrodinger", {"n": "n0"}, tolerance=1e-4).n
+    assert found.item() == pytest.approx((0.02 / 0.5) ** 2, abs=1e-4)  # it follows adiabatically
+
+
 def test_collocation_tries_a_long_step_once_a_transient_has_passed(monkeypatch):
     """Its steps stay short while the initial state relaxes, and may then span the whole stage."""
     (case, tolerance), turns, run = generate("stiff_rates", 1037), [], table.TaylorStepper.run
@@ -85,8 +117,8 @@ def test_the_series_is_tried_on_a_long_ladder_that_is_nearly_empty(
     duration, diagonalises, monkeypatch
 ):
     """A pushed oscillator holds 4 g² sin²(t/2) quanta."""
-    lower, runs, run = np.diag(np.sqrt(np.arange(1, 600)), 1), [], table.ExponentialStepper.run
-    monkeypatch.setattr(table.ExponentialStepper, "run", lambda *a: runs.append(1) or run(*a))
+    lower, runs, run = np.diag(np.sqrt(np.arange(1, 600)), 1), [], exponential.Exponential
+    monkeypatch.setattr(exponential, "Exponential", lambda *a: runs.append(1) or run(*a))
     number = np.diag(np.arange(600))
     pushed = number + 0.3 * (lower + lower.T)
     model = hq.Model([(1, pushed)], np.eye(600)[0], duration, energy_unit="rad/ns")

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hoqst_hpc.HoqstWarning")
 @pytest.fixture(autouse=True)
 def no_other_stepper(monkeypatch):
     monkeypatch.setattr(advance, "PREDICTABLE", [STEPPERS["exponential"]])
-    monkeypatch.setattr(advance, "_FEWEST_STEPS", np.inf)
+    monkeypatch.setattr(advance, "_LARGEST_RISK", 0)
     monkeypatch.setattr(advance, "COLLOCATION", None)
 
 

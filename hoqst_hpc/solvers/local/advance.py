@@ -8,24 +8,17 @@ from hoqst_hpc.equations.local.generator import Generator
 from hoqst_hpc.solvers.local.steppers.interface import InitialValueProblem, Observer, Stepper
 from hoqst_hpc.solvers.local.steppers.repeating import run_if_repeating
 from hoqst_hpc.solvers.local.steppers.resuming import resuming
-from hoqst_hpc.solvers.local.steppers.table import (
-    COLLOCATION,
-    MAX_COST,
-    PREDICTABLE,
-    STEPPERS,
-    TAYLOR,
-)
+from hoqst_hpc.solvers.local.steppers.table import COLLOCATION, MAX_COST, PREDICTABLE, STEPPERS
 from hoqst_hpc.solvers.local.steppers.work import Budget, frame_cost, within
 
 _NEGLIGIBLE = 2e6  # weighing the alternatives would cost about as much
 _FIRST_TURN = 40  # steps of collocation, which are enough for most anneals
 _FEWEST_STEPS = 3  # a shorter turn would end before collocation had found its step length
-_LARGEST_RISK = 1 / 3  # of the other stepper's whole cost, in one turn
-_LATER_TURNS = 1 / 8  # of the other stepper's next turn
+_LARGEST_RISK = 1 / 3  # of the other stepper's whole cost
+_LATER_TURNS = 1 / 4  # of the other stepper's turns
 _SAMPLE = 1 / 4  # of collocation's first turn: the other's first, which only shows its speed
-_UNTRIED = 0.1  # a stepper's estimate may be ten times too high until it has run
-_EMPTY_LEVELS = 0.01  # and that of the series a hundred times, if the highest levels stay empty
-_TRIAL, _WORTH_A_TRIAL = 1 / 16, 5e7  # a share of the cheapest estimate, if that is at least this
+_UNTRIED = 0.1  # an estimate may be ten times too high until it has run, if high levels stay empty
+_SHORTEST_TURN = 2e7  # of the other stepper, which must get under way first
 
 
 def advance(
@@ -58,58 +51,53 @@ def _take_turns(problem: InitialValueProblem) -> None:
     lost on trying again, and neither stepper keeps much of an interval that suits the other.
     """
     step = frame_cost(problem.generator)
-    turn = _FIRST_TURN * step
     tried: set[Stepper] = set()
+    risked = others = 0.0  # the sums of the turns so far
     while len(problem.times):
-        cost, other = _cheapest(problem)
+        cost, other = _cheapest(problem, tried)
         if other is None or (cost > MAX_COST and COLLOCATION.cost(problem) < math.inf):
             COLLOCATION.run(problem)
-        elif _LARGEST_RISK * cost < _FEWEST_STEPS * step:
-            if TAYLOR not in {other, *tried} and _series_may_win(problem, cost):
-                tried.add(TAYLOR)
-                _try_series(problem, cost)
-            if len(problem.times):
+            continue
+        first = min(_FIRST_TURN * step, _LARGEST_RISK * (others + cost))
+        due = first + _LATER_TURNS * others - risked
+        whole = other.cost(problem)
+        risk = min(max(due, _FEWEST_STEPS * step), _LARGEST_RISK * whole)
+        # Even one step is worth trying, since it may span the whole stage.
+        if due > 0 and risk >= step and COLLOCATION.cost(problem) < whole:
+            _collocate(problem, risk, other, tried)
+            risked += risk
+        if len(problem.times):
+            turn = max(others, first if tried else _SAMPLE * first, _SHORTEST_TURN)
+            with within(budget := Budget(turn)):
                 other.run(problem)
-        else:
-            wanted = max(_LATER_TURNS * turn, _FEWEST_STEPS * step) if tried else turn
-            risk = min(wanted, _LARGEST_RISK * cost)
-            if COLLOCATION.cost(problem) < cost:
-                _collocate(problem, risk, other, 1 if other in tried else _UNTRIED)
-            if len(problem.times):
-                with within(budget := Budget(turn if tried else _SAMPLE * risk)):
-                    other.run(problem)
-                if budget.is_used_up:
-                    turn = 2 * turn if tried else risk
-                    tried.add(other)
+            if budget.is_used_up:
+                others += turn
+                tried.add(other)
 
 
-def _cheapest(problem: InitialValueProblem) -> tuple[float, Stepper | None]:
+def _cheapest(problem: InitialValueProblem, tried: set[Stepper]) -> tuple[float, Stepper | None]:
     least, cheapest = math.inf, None
     for stepper in PREDICTABLE:
-        if stepper.supports(problem.generator) and (cost := stepper.cost(problem)) < least:
+        cost = _hoped(problem, stepper, tried) if stepper.supports(problem.generator) else math.inf
+        if cost < least:
             least, cheapest = cost, stepper
         if least < _NEGLIGIBLE:
             break
     return least, cheapest
 
 
-def _series_may_win(problem: InitialValueProblem, cost: float) -> bool:
-    if cost < _WORTH_A_TRIAL or not TAYLOR.supports(problem.generator):
-        return False
-    return TAYLOR.cost(problem) < min(cost / _EMPTY_LEVELS, MAX_COST)
-
-
-def _try_series(problem: InitialValueProblem, cost: float) -> None:
-    """Run it for as long as it is on course to finish for less than `cost`."""
-    start, length = problem.start, problem.times[-1] - problem.start
-    with within(Budget(_TRIAL * cost, earned=lambda: cost * (problem.start - start) / length)):
-        TAYLOR.run(problem)
+def _hoped(problem: InitialValueProblem, stepper: Stepper, tried: set[Stepper]) -> float:
+    """Return the least that the rest of its run may cost."""
+    cost = stepper.cost(problem)
+    if stepper in tried or cost > MAX_COST:
+        return cost
+    return min(cost, _UNTRIED * cost + _SHORTEST_TURN)
 
 
 def _collocate(
-    problem: InitialValueProblem, allowance: float, other: Stepper, trust: float
+    problem: InitialValueProblem, allowance: float, other: Stepper, tried: set[Stepper]
 ) -> None:
     """Run until it has spent `allowance` more than `other` would have on the same interval."""
-    before = other.cost(problem)
-    with within(Budget(allowance, earned=lambda: trust * (before - other.cost(problem)))):
+    before = _hoped(problem, other, tried)
+    with within(Budget(allowance, earned=lambda: before - _hoped(problem, other, tried))):
         COLLOCATION.run(problem)

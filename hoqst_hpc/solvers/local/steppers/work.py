@@ -59,7 +59,8 @@ def is_limited() -> bool:
 
 
 def frame_cost(generator: Generator) -> float:
-    """Return what a step of collocation spends on its eigenbases, before any dissipation."""
+    """Return what a step of collocation spends before it applies any dissipator."""
     hamiltonian, jumps = generator.segment.hamiltonian, len(generator.segment.jumps)
     size, is_complex = hamiltonian.dimension, any(map(np.iscomplexobj, hamiltonian.matrices))
-    return 1.2e6 + 9e3 * size**2 + (90 + 200 * is_complex + 10 * jumps) * size**3
+    cost = 1.2e6 + 9e3 * size**2 + (90 + 200 * is_complex + 10 * jumps) * size**3
+    return cost if jumps or generator.of_baths else cost / 2  # no dissipator to set up
