@@ -21,12 +21,11 @@ from hoqst_hpc.equations.validity.spacing import smallest_spacing
 from hoqst_hpc.equations.validity.verdict import Objection, Verdict
 from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.segment import Channel, Segment
-from hoqst_hpc.numerics.eigen import bohr_frequencies
+from hoqst_hpc.numerics.eigen import above_rounding, bohr_frequencies
 from hoqst_hpc.numerics.matrices import dagger
 
 # A transition is dropped if it moves less than this share of the tolerance in a whole stage.
 _NEGLIGIBLE = 1e-5
-_ROUNDING = 4e-15  # of the largest energy: rounding splits equal frequencies by less
 
 
 class AME(LocalEquation):
@@ -39,7 +38,7 @@ class AME(LocalEquation):
         couplings = [_couplings(channel, bases) for channel in channels]
         allowed = functools.reduce(np.logical_or, map(_is_allowed, couplings))
         frequencies = bohr_frequencies(bases.energies)
-        tolerance = max(self.secular_tolerance, _ROUNDING * np.abs(bases.energies).max())
+        tolerance = above_rounding(self.secular_tolerance, bases.energies)
         transitions = group_transitions(frequencies, allowed, tolerance)
         amplitudes, losses = [], []
         for channel, elements in zip(channels, couplings, strict=True):
