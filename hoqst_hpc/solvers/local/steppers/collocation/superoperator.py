@@ -7,6 +7,7 @@ import numpy as np
 from hoqst_hpc.equations.local.generator import MAX_SUPEROPERATOR_BYTES
 from hoqst_hpc.numerics.compiled import kernel
 from hoqst_hpc.solvers.local.steppers.collocation.in_frame import InFrame
+from hoqst_hpc.solvers.local.steppers.work import spend
 
 _ENTRY_COST = 400  # estimated nanoseconds to average one entry of the matrix
 _LEFT_OUT = 0.3  # of the accuracy: what the elements that take no part may add up to
@@ -65,6 +66,7 @@ def tabulate(
         cost = len(upper) * (dissipator.column_cost + 2 * len(upper) * _ENTRY_COST)
         if cost > budget or 16 * len(upper) * frequencies.size > MAX_SUPEROPERATOR_BYTES:
             return None
+        spend(2 * len(new) * dissipator.column_cost)  # for sifting and gathering the images
         outside[new] = outside[transposed[new]] = False
         images = dissipator.images(*np.divmod(new, size)).reshape(len(new), nodes, -1)
         magnitudes, distances = _extremes(images, frequencies.reshape(nodes, -1), new)
