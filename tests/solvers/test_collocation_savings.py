@@ -247,3 +247,8 @@ def test_a_step_over_a_sharp_turn_of_the_levels_ends_before_the_bath_is_read(mon
     assert one_step(model, "ame").error > ALLOWED
     monkeypatch.setattr(hq.Ohmic, "spectrum", lambda *_: pytest.fail("the bath was read"))
     assert one_step(model, "ame", hasty=True).error > ALLOWED
+
+
+def test_too_many_levels_for_the_method_are_refused_with_a_way_out():
+    with pytest.raises(hq.InputError, match=r"method.*at most 512 levels.*1,024\. Use 'auto'"):
+        hq.solve(hq.Model("s*X0 + Z9", "0" * 10, 1), "schrodinger", method="collocation")

@@ -179,8 +179,13 @@ class Problem(UncheckedProblem):
         limit = size if self._holds_only_kets else MAX_DENSITY_DIMENSION
         if self.has_baths or self.levels:
             limit = self.max_levels if self.levels else self.equation.max_dimension
-        if stepper := STEPPERS.get(self.options.method):
-            limit = min(limit, stepper.max_dimension or limit)
+        stepper = STEPPERS.get(self.options.method)
+        if stepper and stepper.max_dimension and stepper.max_dimension < size <= limit:
+            raise InputError(
+                f"{stepper.name!r} takes at most {stepper.max_dimension} levels, and this system "
+                f"has {size:,}. Use 'auto'.",
+                "method",
+            )
         if size > limit:
             more = ""
             if isinstance(self.equation, AME) and bit_strings.is_in_polaron_frame(self.model):
