@@ -1,5 +1,6 @@
 """Warnings about parts of a model that a solve may not have seen."""
 
+import functools
 from collections import defaultdict
 
 import numpy as np
@@ -10,6 +11,7 @@ from hoqst_hpc.model.model import Model
 from hoqst_hpc.model.observables import Level
 from hoqst_hpc.model.period import without_repeats
 from hoqst_hpc.model.sampling import Survey, frequency_scale, python_call, survey
+from hoqst_hpc.model.segment import Segment
 from hoqst_hpc.numerics.matrices import largest_row_sum
 from hoqst_hpc.solvers.problem.options import Options
 from hoqst_hpc.solvers.problem.problem import Problem
@@ -52,15 +54,20 @@ def _merges_levels_by_default(problem: Problem) -> bool:
 def _tiny_size(model: Model) -> float:
     """Return a bound on the Hamiltonian's norm if that is tiny throughout, and otherwise 0."""
     size = 0.0
-    for segment in dict.fromkeys(model.segments):
-        hamiltonian = segment.level_hamiltonian
-        norms = [largest_row_sum(matrix) for matrix in hamiltonian.matrices]
-        if np.abs(hamiltonian.coefficients(0.0)) @ norms > _TINY:  # spares the search for knots
-            return 0.0
-        values = hamiltonian.coefficients(subdivided(without_repeats(segment).knots, 4))
-        if (size := max(size, (np.abs(values) @ norms).max())) > _TINY:
+    for segment in model.segments:
+        if (size := max(size, _size_if_tiny(segment))) > _TINY:
             return 0.0
     return size
+
+
+@functools.lru_cache(64)
+def _size_if_tiny(segment: Segment) -> float:
+    hamiltonian = segment.level_hamiltonian
+    norms = [largest_row_sum(matrix) for matrix in hamiltonian.matrices]
+    if np.abs(hamiltonian.coefficients(0.0)) @ norms > _TINY:  # spares the search for knots
+        return np.inf
+    values = hamiltonian.coefficients(subdivided(without_repeats(segment).knots, 4))
+    return float((np.abs(values) @ norms).max())
 
 
 def _sampling_warnings(model: Model) -> list[str]:
