@@ -1,6 +1,7 @@
 """What a process pays once, for imports and kernels, and a clock that leaves it out."""
 
 import contextlib
+import functools
 import gc
 import importlib.util
 import sys
@@ -64,6 +65,21 @@ def _make_old() -> None:
     else:
         gc.freeze()
         gc.unfreeze()  # in no time, where a collection would add a tenth to the imports
+
+
+def limited_threads(
+    count: int | None, kind: str | None = None
+) -> contextlib.AbstractContextManager[Any]:
+    """Limit the threads of the loaded libraries, or of one `kind`, such as "blas"."""
+    return _thread_pools(len(sys.modules)).limit(limits=count, user_api=kind)
+
+
+@functools.lru_cache(1)
+def _thread_pools(modules: int) -> Any:
+    """Searching for them takes 8 ms, so that is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @contextlib.contextmanager

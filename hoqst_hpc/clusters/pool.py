@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Protocol
 from hoqst_hpc.clusters.profiles import Profile, load_profile
 from hoqst_hpc.clusters.threads import Threads
 from hoqst_hpc.errors import InputError, checked_integer
+from hoqst_hpc.loading import limited_threads
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,10 +103,8 @@ def open_pool(
 @contextlib.contextmanager
 def _serial_pool(threads: Threads) -> Iterator[Pool]:
     """Use one BLAS thread like a worker, so that sums round alike on every profile."""
-    from threadpoolctl import threadpool_limits
-
     importlib.import_module("hoqst_hpc.numerics")  # only a BLAS that is loaded can be limited
-    with threadpool_limits(1):
+    with limited_threads(1):
         yield SerialPool(threads)
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hoqst_hpc.clusters.threads import ONE_THREAD, Threads
 from hoqst_hpc.digest import digest
 from hoqst_hpc.errors import InputError
+from hoqst_hpc.loading import limited_threads
 from hoqst_hpc.solvers.common_work import CommonWork
 from hoqst_hpc.solvers.problem.problem import Problem
 from hoqst_hpc.solvers.results.solution import Solution
@@ -55,7 +55,7 @@ class Assignment:
         if self.threads.most > 1 and not (problem.evolves_populations or problem.on_bit_strings):
             dimension, memory = problem.model.dimension, problem.memory_bytes
             if dimension >= _THREADED_DIMENSION and memory >= _THREADED_BYTES:
-                return threadpool_limits(self.threads.now(), "blas")
+                return limited_threads(self.threads.now(), "blas")
         return contextlib.nullcontext()
 
     def problem(self, point: int) -> Problem:

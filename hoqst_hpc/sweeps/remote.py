@@ -27,12 +27,11 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker, Queue, get_worker
 from distributed.core import Status
 from distributed.protocol import to_serialize
-from threadpoolctl import threadpool_limits
 
 from hoqst_hpc.clusters.installation import installation, mismatch
 from hoqst_hpc.clusters.ticket import DISMISSED
 from hoqst_hpc.errors import InputError, RunError
-from hoqst_hpc.loading import loading
+from hoqst_hpc.loading import limited_threads, loading
 from hoqst_hpc.sweeps import offers
 from hoqst_hpc.sweeps.assignment import Assignment
 from hoqst_hpc.sweeps.backlog import Task
@@ -216,7 +215,7 @@ def _attempt(run: str, number: int, units: bytes) -> None:
         return
     _ask_scheduler("set_metadata", keys=mark, value=str(get_worker().name))
     assignment = _assignment(run)
-    with threadpool_limits(1):
+    with limited_threads(1):
         _post(run, number, run_units(assignment, pickle.loads(units)))
 
 

@@ -1,15 +1,14 @@
 """Solving a rate equation over the instantaneous levels; see docs/methods/pauli.md."""
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from hoqst_hpc.equations.pauli import RateEquation
+from hoqst_hpc.loading import limited_threads
 from hoqst_hpc.numerics.matrices import dagger
 from hoqst_hpc.solvers.common_work import sharing
 from hoqst_hpc.solvers.populations.coherences import Coherences, trailing_angles
@@ -39,7 +38,7 @@ def evolve_populations(problem: Problem) -> tuple[dict[str, np.ndarray], list[st
     """Return the observables and the diagnostics, and the warnings that they call for."""
     # Small matrices gain nothing from threads, and on a busy machine wait for them at every call.
     threads = None if is_costly(problem.model.dimension) else 1
-    with sharing(), _blas().limit(limits=threads):
+    with sharing(), limited_threads(threads, "blas"):
         result = refined(problem)
         solution = result.solution
         series, coherent, blurred = defaultdict(list), 0.0, 0.0
@@ -63,11 +62,6 @@ def evolve_populations(problem: Problem) -> tuple[dict[str, np.ndarray], list[st
     warnings = [_coherence_warning(problem, coherent, blurred), _accuracy_warning(result)]
     found = {name: np.array(values) for name, values in (series | diagnostics).items()}
     return found, [warning for warning in warnings if warning]
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 def _left_out(solution: RateSolution) -> Iterator[_LeftOut]:
